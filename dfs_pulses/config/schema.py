@@ -1,0 +1,82 @@
+"""The shape of a config file as users write it. Values whose unit depends on others stay raw."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from dfs_pulses.config.model import InstrumentConfig, Name, RunOptions
+from dfs_pulses.config.sections import Count, Hertz, Number, PositiveSeconds, Radians, Section
+
+MAX_CYCLES = 64
+
+_Row = Annotated[
+    tuple[Number, ...],
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
+]
+
+
+class ArrayTable(Section):
+    unit: str = ""
+    positions: tuple[Annotated[_Row, Field(min_length=1, max_length=3)], ...] | None = None
+    file: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.positions is None) == (self.file is None):
+            raise ValueError("give either `positions` or `file`")
+        if len({len(position) for position in self.positions or ()}) > 1:
+            raise ValueError("all positions need the same number of coordinates")
+        return self
+
+
+class SourceTable(Section):
+    name: Name
+    profile: str | None = None
+    values: tuple[Number, ...] | None = None
+    unit: str | None = None
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if (self.profile is None) == (self.values is None):
+            raise ValueError(f"{self.name!r} needs either `profile` or `values`")
+        return self
+
+
+class SignalTable(SourceTable):
+    range: Any = None
+
+
+class NoiseTable(SourceTable):
+    std: Any = None
+    correlation_time: PositiveSeconds | None = None
+
+
+class ObjectiveTable(Section):
+    weights: tuple[_Row, ...] | None = None
+
+
+class SensingTable(Section):
+    time: Any = None
+    cycles: Annotated[Count, Field(le=MAX_CYCLES)] | None = None
+
+
+class SimulationTable(Section):
+    truth: dict[str, Any] = Field(default_factory=dict)
+    noise_std: dict[str, Any] = Field(default_factory=dict)
+    correlation_time: dict[str, PositiveSeconds] = Field(default_factory=dict)
+    hum: dict[str, Any] = Field(default_factory=dict)
+    hum_frequency: Annotated[Hertz, Field(gt=0)] = 50.0
+    phase_offset: Radians = 0.0
+    platform: dict[str, Any] = Field(default_factory=dict)
+
+
+class ConfigFile(Section):
+    array: ArrayTable | None = None
+    signal: Annotated[tuple[SignalTable, ...], Field(min_length=1)]
+    noise: tuple[NoiseTable, ...] = ()
+    objective: ObjectiveTable = ObjectiveTable()
+    sensing: SensingTable = SensingTable()
+    platform: dict[str, Any] = Field(default_factory=dict)
+    simulation: SimulationTable = SimulationTable()
+    run: RunOptions = RunOptions()
+    instrument: tuple[InstrumentConfig, ...] = ()

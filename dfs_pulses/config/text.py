@@ -1,0 +1,49 @@
+"""Text as people save it: the one place where bytes become characters and digits become numbers."""
+
+import codecs
+import re
+from pathlib import Path
+
+from dfs_pulses.errors import InputError
+
+_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+NUMBER = r"[-+−]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+−]?\d+)?"
+_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+
+
+def read_text(path: Path, max_megabytes: int) -> tuple[str, bool]:
+    """The file's text with plain newlines, and whether its code page had to be assumed."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_megabytes * 10**6 + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(data) > max_megabytes * 10**6:
+        raise InputError(f"{path}: larger than the limit of {max_megabytes} MB for such a file")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text, assumed = data.decode(encoding or "utf-8"), False
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{path}: broken {encoding.upper()} text; save it as UTF-8") from None
+        text, assumed = data.decode("cp1252", errors="replace"), True
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file; save it as plain UTF-8 text")
+    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a")), assumed
+
+
+def may_be_thousands(text: str) -> bool:
+    """Whether the comma in a number such as 1,234 could group digits as well as mark decimals."""
+    return _GROUPED.fullmatch(text) is not None
+
+
+def to_float(text: str) -> float:
+    """A number that matches NUMBER, with a decimal point or a decimal comma."""
+    return float(text.replace(",", ".").replace("−", "-"))

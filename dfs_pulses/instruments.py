@@ -1,0 +1,125 @@
+"""What a driver must do, and how drivers are found. docs/drivers.md has an example.
+
+A driver is a callable that takes an `InstrumentConfig` and returns an `Awg` or a `Detector`
+without contacting anything. It raises `InputError` for what the config must change, and
+`InstrumentError` or `OSError` for what went wrong on the wire.
+
+Calls come in this order, from worker threads, never two at once on one instrument:
+
+    prepare, connect, safe, upload, then for each block: arm, start, wait, read; safe, close
+
+After a failed block every instrument gets safe, close, connect, safe and upload anew.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import entry_points
+from threading import Event
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+from dfs_pulses.arrays import Ints
+from dfs_pulses.config.model import InstrumentConfig
+from dfs_pulses.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from qupulse.program.loop import Loop
+
+__all__ = ["Awg", "Block", "Detector", "Driver", "InstrumentConfig"]
+
+DRIVER_GROUP = "dfs_pulses.drivers"
+LAB_GROUP = "dfs_pulses.labs"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Shots that play back to back.
+
+    `order` (shots,) indexes the programs, and `duration` is their total in seconds. `timeout` is
+    how many seconds longer an instrument may take. `cancelled` is set when the block is given up:
+    a driver that waits should wait on it and return soon. Only a simulated lab needs `first_shot`
+    and `seed`.
+    """
+
+    order: Ints
+    duration: float
+    timeout: float = 10.0
+    first_shot: int = 0
+    seed: int = 0
+    cancelled: Event = field(default_factory=Event)
+
+
+class Instrument(Protocol):
+    def connect(self) -> str:
+        """Open the connection, refuse an unsuitable instrument, and return its identity.
+
+        This changes no setting and no output.
+        """
+
+    def arm(self, block: Block) -> None:
+        """Get ready for the block, dropping all that is left of an earlier one."""
+
+    def safe(self) -> None:
+        """Stop, and put every output in its safe state, even after a call broke off halfway."""
+
+    def close(self) -> None:
+        """Drop the connection, if there is one."""
+
+
+@runtime_checkable
+class Awg(Instrument, Protocol):
+    """Plays qupulse programs. An armed follower starts on the first edge of the leader's `sync`.
+
+    Pulse edges fall on multiples of `grid`, and shots last a multiple of `frame`, both in ns.
+    """
+
+    @property
+    def grid(self) -> int: ...
+
+    @property
+    def frame(self) -> int: ...
+
+    def prepare(self, programs: Sequence["Loop"]) -> int:
+        """Lower the programs offline, refuse what does not fit, and return the most shots a block.
+
+        Times are in ns. Levels run from -1 to 1, or are 0 and 1 on digital channels. The programs
+        are shared with other instruments and must not be changed.
+        """
+
+    def native(self, order: Ints) -> Mapping[str, bytes]:
+        """The instrument's own program for this order, offline, by file suffix such as ".seqc"."""
+
+    def upload(self) -> None:
+        """Apply the settings and send the prepared waveforms. The outputs stay off."""
+
+    def start(self) -> None:
+        """Start the armed block. Only the leader is asked to."""
+
+    def wait(self, block: Block) -> None:
+        """Return when the block has played, and raise what the instrument has to report."""
+
+
+@runtime_checkable
+class Detector(Instrument, Protocol):
+    """Reports one whole number a shot for each measurement wired to it: a photon count or a bit."""
+
+    def prepare(self, windows: Mapping[str, float]) -> int:
+        """Take each measurement's gate length in seconds, and return the most shots a block."""
+
+    def read(self, block: Block) -> Mapping[str, Ints]:
+        """One outcome for every gate seen since `arm`, even if these are too few or too many.
+
+        It is called when all AWGs have finished the block.
+        """
+
+
+Driver = Callable[[InstrumentConfig], Awg | Detector]
+
+
+def find(group: str, name: str) -> Any:
+    """What an installed package registered under this entry point."""
+    installed = entry_points(group=group)
+    if name not in installed.names:
+        raise InputError(
+            f"no driver {name!r} is installed; {suggest(name, sorted(installed.names))}"
+        )
+    return installed[name].load()
