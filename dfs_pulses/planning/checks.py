@@ -3,26 +3,28 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dfs_pulses.arrays import Floats
+from dfs_pulses.arrays import Complexes, Floats
 from dfs_pulses.errors import InputError
+
+
+def complex_array(value: ArrayLike, what: str) -> Complexes:
+    """A copy of `value` as finite complex numbers."""
+    try:
+        array = np.array(value, dtype=complex)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must hold numbers, in rows of equal length") from None
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise InputError(f"{what} is not finite at index {index}; give a finite number there")
+    return array
 
 
 def real_array(value: ArrayLike, what: str) -> Floats:
     """A copy of `value` as finite floats."""
-    try:
-        array = np.asarray(value)
-        if np.iscomplexobj(array):
-            raise TypeError
-        array = array.astype(float)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must hold real numbers, in rows of equal length") from None
-    bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
-    if len(bad):
-        raise InputError(
-            f"{what} is {np.atleast_1d(array)[tuple(bad[0])]} at index {bad[0].tolist()}; "
-            "every entry must be finite"
-        )
-    return array
+    array = complex_array(value, what)
+    if array.imag.any():
+        raise InputError(f"{what} has complex entries; give real numbers")
+    return array.real.copy()
 
 
 def sensor_rows(value: ArrayLike, what: str, sensors: int | None = None) -> Floats:
@@ -42,9 +44,8 @@ def sensor_rows(value: ArrayLike, what: str, sensors: int | None = None) -> Floa
 
 def noise_rows(noise: ArrayLike | None, sensors: int) -> Floats:
     """The noise matrix (m, n), where None and anything empty mean m = 0."""
-    if noise is None or real_array(noise, "noise").size == 0:
-        return np.zeros((0, sensors))
-    return sensor_rows(noise, "noise", sensors)
+    rows = real_array([] if noise is None else noise, "noise")
+    return sensor_rows(rows, "noise", sensors) if rows.size else np.zeros((0, sensors))
 
 
 def weight_matrix(weights: ArrayLike | None, signals: int) -> Floats:

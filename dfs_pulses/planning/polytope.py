@@ -79,7 +79,7 @@ def all_vertices(noise: Floats, offset: Floats | None = None) -> Floats:
     is_outer = np.ones((len(inner), n), dtype=bool)
     np.put_along_axis(is_outer, inner, False, axis=1)
     outer = np.nonzero(is_outer)[1].reshape(len(inner), n - m)
-    found = [np.zeros((0, n))]
+    found: list[Floats] = [np.zeros((0, n))]
     step = max(1, 2**17 // (1 + m * (count + m)))
     for start in range(0, len(inner), step):
         inside, outside = inner[start : start + step], outer[start : start + step]
@@ -127,9 +127,18 @@ class Simplex:
         A basis lists the entries that the noise fixes; one from a similar cost saves steps. A row
         of zeros stands in for a vertex that was not reached.
         """
+        bases = np.tile(self.start, (len(costs), 1)) if bases is None else bases.copy()
+        step = max(1, 2**16 // costs.shape[1])  # small enough to stay in the cache
+        parts = [
+            self._pivot(costs[i : i + step], bases[i : i + step])
+            for i in range(0, len(costs), step)
+        ]
+        return np.vstack([p[0] for p in parts]), np.concatenate([p[1] for p in parts]), bases
+
+    def _pivot(self, costs: Floats, bases: Ints) -> tuple[Floats, Floats]:
+        """Vertices and bounds. `bases` are updated in place."""
         noise = self.noise
         m, n = noise.shape
-        bases = np.tile(self.start, (len(costs), 1)) if bases is None else bases.copy()
         nudged = costs + np.abs(costs).mean(axis=1, keepdims=True) * self._nudge
         vertices, duals = np.zeros_like(costs), np.zeros((len(costs), m))
         active = np.arange(len(costs))
@@ -158,4 +167,4 @@ class Simplex:
             needed = (excess[go, leave] - TOLERANCE / 2) / 2
             stop = (np.cumsum(speed[row, order], axis=1) >= needed[:, None]).argmax(axis=1)
             bases[active, leave] = order[row[:, 0], stop]
-        return vertices, np.abs(costs - duals @ noise).sum(axis=1), bases
+        return vertices, np.abs(costs - duals @ noise).sum(axis=1)

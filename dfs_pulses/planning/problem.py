@@ -105,7 +105,8 @@ def _factor(weights: Floats, size: Floats) -> Floats:
         columns.append(rest[pivot] / np.sqrt(rest[pivot, pivot]))
         rest = rest - np.outer(columns[-1], columns[-1])
         rest[np.abs(rest) < 1e-14] = 0
-    return np.array(columns).T * root[:, None]
+    factor: Floats = np.array(columns).T * root[:, None]
+    return factor
 
 
 def _explain(
@@ -117,7 +118,7 @@ def _explain(
     noise_names: Sequence[str],
 ) -> str:
     """Why the combination `hidden` (s,) of the unit signals leaves no trace, and the cure."""
-    involved = np.flatnonzero(np.abs(hidden) > 1e-7 * np.abs(hidden).max())
+    involved = np.flatnonzero(np.abs(hidden) > 1e-7 * np.abs(hidden).max()).tolist()
     factors = hidden[involved] / size[involved]
     what = names[involved[0]] + "".join(
         f" {'-' if factor < 0 else '+'} {abs(factor):.4g} × {names[i]}"

@@ -69,7 +69,9 @@ def solve(points: Floats, target: Floats, rows: Ints, gap: float = 1e-9) -> Solu
         residual = x * (2 * total * (np.sqrt(total) - 1))
         steps = np.linalg.solve(newton, np.stack([residual - x * slack, np.ones(len(x))], axis=1))
         reach = 1 / max(1, -steps[:, 0].min(), 1 + steps[:, 0].max())
-        centre = max(mean * max((1 - reach) ** 2, 0.01), min(mean, 0.1 * np.abs(residual).mean()))
+        # The barrier must not fall far below the error that is left, or a needed rate gets stuck.
+        error = max(0.1 * np.abs(residual).mean(), 1e-3 * (merit / bound - 1) / len(x))
+        centre = max(mean * max((1 - reach) ** 2, 0.01), min(mean, error))
         dx = steps[:, 0] + centre * steps[:, 1]
         ds = centre / (x * slack) - 1 - dx
         x = x * (1 + dx / max(1, -dx.min() / 0.99))
@@ -132,8 +134,7 @@ def _independent(points: Floats, best: Solution, rows: Ints) -> Ints:
     """Carathéodory's reduction: shift rate between points, keeping M U, until few are left."""
     rates = best.rates[np.isin(best.rows, rows)]
     y, length = unit_rows(points[rows])
-    moments = (y[:, :, None] * (y @ best.dual)[:, None, :]).reshape(len(rows), -1)
-    moments, size = unit_rows(moments)
+    moments, size = unit_rows((y[:, :, None] * (y @ best.dual)[:, None, :]).reshape(len(rows), -1))
     left, values, _ = np.linalg.svd(moments)
     shifts = left[:, (values > 1e-11).sum() :].T / (size * length**2)
     for i, shift in enumerate(shifts):

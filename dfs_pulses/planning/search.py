@@ -58,7 +58,7 @@ def _generate(problem: Problem) -> Candidates:
     signal, target = problem.signal, problem.target
     n, q = signal.shape[1], target.shape[1]
     simplex, rng = Simplex(problem.noise), np.random.default_rng(0)
-    slack = 1e-6 if n <= 256 or q <= 3 else 1e-3
+    slack = 1e-6 if n <= 256 or q <= 3 else 2e-3
     vertices = _spanning_vertices(simplex, signal)
     solution = solve_all(vertices @ signal.T, target)
 
