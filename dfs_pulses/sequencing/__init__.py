@@ -1,0 +1,1 @@
+"""From vertices to timelines and qupulse templates."""

@@ -1,0 +1,80 @@
+"""The simulated lab behind the protocols of a real AWG and a real detector."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dfs_drivers.simulated.lab import SimulatedLab
+from dfs_drivers.traces import render
+from dfs_pulses.arrays import Ints
+from dfs_pulses.config import Config
+from dfs_pulses.instruments import Block
+
+if TYPE_CHECKING:
+    from qupulse.program.loop import Loop
+
+_BLOCK_SHOTS = 1_000_000
+
+
+class _Simulated:
+    def __init__(self, lab: SimulatedLab, outcomes: dict[str, Ints]) -> None:
+        self.lab, self._outcomes = lab, outcomes
+
+    def connect(self) -> str:
+        return "simulated lab"
+
+    def safe(self) -> None:
+        self._outcomes.clear()
+
+    def close(self) -> None:
+        """There is no connection to drop."""
+
+
+class SimulatedAwg(_Simulated):
+    """Samples the programs at 1 GS/s and plays them into the lab."""
+
+    grid = frame = 1
+
+    def prepare(self, programs: Sequence["Loop"]) -> int:
+        self._programs = programs
+        self._places = np.zeros(0, dtype=int)
+        return _BLOCK_SHOTS
+
+    def native(self, order: Ints) -> Mapping[str, bytes]:
+        return {}
+
+    def upload(self) -> None:
+        if not len(self._places):
+            shots = (render(program, self.lab.channels) for program in self._programs)
+            self._places = np.array([self.lab.add(traces) for traces in shots])
+
+    def arm(self, block: Block) -> None:
+        self._block = block
+
+    def start(self) -> None:
+        block = self._block
+        self._outcomes.update(
+            self.lab.play(self._places[block.order], block.first_shot, block.seed)
+        )
+
+    def wait(self, block: Block) -> None:
+        """`start` has played it all."""
+
+
+class SimulatedDetector(_Simulated):
+    def prepare(self, windows: Mapping[str, float]) -> int:
+        return _BLOCK_SHOTS
+
+    def arm(self, block: Block) -> None:
+        self._outcomes.clear()
+
+    def read(self, block: Block) -> Mapping[str, Ints]:
+        return dict(self._outcomes)
+
+
+def simulate(config: Config) -> tuple[SimulatedAwg, SimulatedDetector]:
+    """An AWG with every channel and a detector for every qubit, around one simulated lab."""
+    lab = SimulatedLab(config)
+    outcomes: dict[str, Ints] = {}
+    return SimulatedAwg(lab, outcomes), SimulatedDetector(lab, outcomes)
