@@ -49,6 +49,8 @@ def reduce(
     noise_names = _labels(noise_names, len(noise), "noise")
     basis, strengths = row_space(noise)
     unit, size = unit_rows(signal)
+    for name, length in zip(names, size, strict=True):
+        _check_size(f"the profile of {name}", length, 1e60)
     rest = unit - unit @ basis.T @ basis
     left, values, right = np.linalg.svd(rest, full_matrices=False)
     # Nearly dependent noise rows fix their span only to rounding over the least singular value.
@@ -66,11 +68,7 @@ def reduce(
 
     target = (left / values).T @ wanted
     norm = float(unit_rows(target.reshape(1, -1))[1][0])
-    if not 1e-140 < norm < 1e140:
-        raise InputError(
-            f"the error would be of order {norm:.0e}, whose square floating point cannot hold "
-            "safely; choose units that bring signals and weights nearer to one"
-        )
+    _check_size("the weighted error", norm, 1e80)
     return Problem(
         noise=basis,
         signal=right - right @ basis.T @ basis,
@@ -80,6 +78,14 @@ def reduce(
         amplitudes=left / values / size[:, None],
         visible=~blind.any(axis=1),
     )
+
+
+def _check_size(what: str, size: float, limit: float) -> None:
+    if not 1 / limit < size < limit:
+        raise InputError(
+            f"{what} is of order {size:.0e}, outside the range {1 / limit:.0e} to {limit:.0e} in "
+            "which variances cannot overflow; choose units that bring it nearer to one"
+        )
 
 
 def _labels(names: Sequence[str] | None, count: int, kind: str) -> Sequence[str]:
@@ -131,14 +137,14 @@ def _explain(
     cures = ["move or add sensors so that it is not"]
     if culprits:
         cause = (
-            f"looks to these sensors like the noise {' and '.join(culprits)} and cancels with it"
+            f"is, at these sensors, made up of noise ({', '.join(culprits)}) and cancels with it"
         )
         cures = ["move or add sensors so that they differ", "leave out noise that is weak enough"]
     if len(involved) == 1:
         head = f"{what} cannot be estimated: its profile {cause}"
         cures.append("give this signal zero weight")
     else:
-        listed = " and ".join(names[i] for i in involved)
+        listed = f"{', '.join(names[i] for i in involved[:-1])} and {names[involved[-1]]}"
         head = f"{listed} cannot be told apart: the profile {what} {cause}"
         cures.append(
             "remove one of these signals, or weight only combinations that it leaves fixed"

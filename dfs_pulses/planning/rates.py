@@ -4,7 +4,9 @@ Throughout, `points` is (V, r) and `target` is C (r, q). A `dual` U (r, q) gives
 score |Uᵀy|², and no strategy has a merit below ⟨C, U⟩² / (highest score), by Cauchy-Schwarz.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -32,21 +34,38 @@ class Solution:
 
 
 def solve(points: Floats, target: Floats, rows: Ints, gap: float = 1e-9) -> Solution:
-    """The best rates on `rows`, by a primal-dual interior-point method. No rate is exactly zero.
-
-    It minimises tr(Cᵀ M(x)⁻¹ C) + Σx over x ≥ 0, whose minimiser is proportional to the rates.
-    """
+    """The best rates on `rows`, to a relative `gap`. No rate is exactly zero."""
     span = row_space(points[rows])[0]
     y, triangle = np.linalg.qr(points[rows] @ span.T)
     whiten = span.T @ np.linalg.inv(triangle)
     c = whiten.T @ target
     # One multiplicative step, which is already exact for independent points.
-    x = np.linalg.norm(y @ c, axis=1)
-    size = x.sum()
-    c, x = c / size, np.maximum(x / size, 1e-13 if len(y) == len(span) else 0.1 / len(y))
+    start = np.linalg.norm(y @ c, axis=1)
+    size = start.sum()
+    start = np.maximum(start / size, 1e-13 if len(y) == len(span) else 0.1 / len(y))
+    merit, bound, rates, dual = np.inf, 0.0, start, c
+    # Bold steps nearly always arrive, but rates many decades apart can throw them off the path.
+    attempts = chain(_path(y, c / size, start, gap, True), _path(y, c / size, start, gap, False))
+    for x, u, value, highest in attempts:
+        if value * x.sum() < merit:
+            merit, rates = value * x.sum(), x / x.sum()
+        if value**2 / highest > bound:
+            bound, dual = value**2 / highest, u / value
+        if merit <= bound * (1 + gap):
+            break
+    return Solution(rows, rates, float(merit * size**2), whiten @ dual * np.sqrt(merit))
+
+
+def _path(
+    y: Floats, c: Floats, x: Floats, gap: float, bold: bool
+) -> Iterator[tuple[Floats, Floats, float, float]]:
+    """Primal-dual interior-point steps for the least tr(Cᵀ M(x)⁻¹ C) + Σx over x ≥ 0.
+
+    The minimiser is proportional to the rates. Yields x, U = M⁻¹ C, ⟨C, U⟩ and the highest score.
+    """
     slack = np.ones(len(y))
-    merit, bound, rates, dual = np.inf, 0.0, x, c
-    for _ in range(80):
+    stride = 0.99 if bold else 0.6
+    for _ in range(30 if bold else 150):
         root = np.sqrt(x)[:, None]
         q, triangle = np.linalg.qr(root * y)
         inverse = np.linalg.inv(triangle)
@@ -54,29 +73,27 @@ def solve(points: Floats, target: Floats, rows: Ints, gap: float = 1e-9) -> Solu
         u = inverse @ half
         images = y @ u
         score = np.einsum("ij,ij->i", images, images)
-        value = np.vdot(half, half)
-        if value * x.sum() < merit:
-            merit, rates = value * x.sum(), x / x.sum()
-        if value**2 / score.max() > bound:
-            bound, dual = value**2 / score.max(), u / value
+        yield x, u, float(np.vdot(half, half)), score.max()
         mean = x @ slack / len(x)
-        if merit <= bound * (1 + gap) or mean * len(x) < gap * 1e-3:
-            break
+        if mean * len(x) < gap * 1e-3:
+            return
         images *= root
         newton = 2 * (q @ q.T) * (images @ images.T) + np.diag(x * slack + 1e-15 * x)
         # Optimality is score + slack = 1. The power -1/2 of it is far more nearly linear in x.
         total = score + slack
         residual = x * (2 * total * (np.sqrt(total) - 1))
         steps = np.linalg.solve(newton, np.stack([residual - x * slack, np.ones(len(x))], axis=1))
-        reach = 1 / max(1, -steps[:, 0].min(), 1 + steps[:, 0].max())
         # The barrier must not fall far below the error that is left, or a needed rate gets stuck.
-        error = max(0.1 * np.abs(residual).mean(), 1e-3 * (merit / bound - 1) / len(x))
-        centre = max(mean * max((1 - reach) ** 2, 0.01), min(mean, error))
-        dx = steps[:, 0] + centre * steps[:, 1]
+        if bold:
+            reach = 1 / max(1, -steps[:, 0].min(), 1 + steps[:, 0].max())
+            centre = max(mean * max((1 - reach) ** 2, 0.01), 0.1 * np.abs(residual).mean())
+        else:
+            centre = max(mean * 0.4, np.abs(residual).max())
+        centre = min(centre, mean)
+        dx = steps[:, 0] + centre * steps[:, 1]  # relative changes
         ds = centre / (x * slack) - 1 - dx
-        x = x * (1 + dx / max(1, -dx.min() / 0.99))
-        slack = slack * (1 + ds / max(1, -ds.min() / 0.99))
-    return Solution(rows, rates, float(merit * size**2), whiten @ dual * np.sqrt(merit))
+        x = x * (1 + dx / max(1, -dx.min() / stride))
+        slack = slack * (1 + ds / max(1, -ds.min() / stride))
 
 
 def solve_all(
@@ -135,17 +152,16 @@ def _independent(points: Floats, best: Solution, rows: Ints) -> Ints:
     rates = best.rates[np.isin(best.rows, rows)]
     y, length = unit_rows(points[rows])
     moments, size = unit_rows((y[:, :, None] * (y @ best.dual)[:, None, :]).reshape(len(rows), -1))
-    left, values, _ = np.linalg.svd(moments)
-    shifts = left[:, (values > 1e-11).sum() :].T / (size * length**2)
-    for i, shift in enumerate(shifts):
+    size = size * length**2
+    while True:
+        left, values, _ = np.linalg.svd(moments)
+        if (values > 1e-11).sum() == len(rows):
+            return rows
+        shift = left[:, -1] / size
         shift = shift if shift.sum() >= 0 else -shift  # never spend more time than before
-        share = np.divide(shift, rates, out=np.zeros(len(rows)), where=rates > 0)
-        drop = share.argmax()
-        rates = np.maximum(rates - shift / share[drop], 1e-300) * (rates > 0)
-        rates[drop] = 0
-        shifts[i + 1 :] -= np.outer(shifts[i + 1 :, drop] / shift[drop], shift)
-        shifts[i + 1 :, drop] = 0
-    return rows[rates > 0]
+        rates = rates - shift / (shift / rates).max()
+        kept = rates > max(rates.min(), 1e-15)
+        rows, rates, moments, size = rows[kept], rates[kept], moments[kept], size[kept]
 
 
 def _complete(points: Floats, needed: Floats, rows: Ints) -> Ints:

@@ -191,7 +191,7 @@ def _solve_rated(problem: Problem, vertices: Floats, factors: Floats) -> Candida
     points = points[useful] * np.sqrt(factors[useful])[:, None]
     if np.abs(outside(problem.needed, points)).max() > TOLERANCE:
         raise NotEstimableError(
-            f"only {useful.sum()} of {len(vertices)} vertices keep any contrast and signal, too "
+            f"{useful.sum()} of {len(vertices)} vertices keep any contrast and signal, too "
             "few to estimate every weighted signal; shorten the sensing time, use fewer sensors "
             "or weight fewer signals"
         )

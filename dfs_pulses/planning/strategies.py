@@ -142,7 +142,8 @@ def populations(strategy: Strategy) -> tuple[Floats, Floats]:
         return strategy.labels, strategy.rates
     if isinstance(strategy, Superposition):
         return strategy.labels, np.abs(strategy.amplitudes) ** 2
-    return strategy.labels, np.maximum(as_mixed(strategy).density.diagonal().real, 0)
+    state = as_mixed(strategy)
+    return state.labels, np.maximum(state.density.diagonal().real, 0)
 
 
 def as_mixed(strategy: Strategy) -> MixedState:
