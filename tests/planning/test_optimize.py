@@ -137,7 +137,7 @@ def test_a_signal_of_tiny_weight_stays_estimable():
 def test_weights_many_decades_apart_still_converge():
     for seed in range(60):
         rng = np.random.default_rng(seed)
-        signal, weights = rng.normal(size=(5, 6)), 10 ** rng.uniform(-8, 8, 5)
+        signal, weights = np.vander(X, 5).T, 10 ** rng.uniform(-12, 12, 5)
         design = optimize(signal, None, weights)
         assert design.estimable.all()
         assert design.merit <= design.lower_bound * (1 + 1e-5)

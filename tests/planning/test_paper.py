@@ -55,6 +55,8 @@ def test_main_example_three_steps():
     state = main_state(0.3, 0.6)
     symmetric = symmetrize(state)
     assert_allclose(symmetric.amplitudes, [0.5] * 4)
+    mean = (0.8**2 - 0.6**2) * np.array([0, 1, 1, 0])
+    assert_allclose(symmetric.k_matrix() - state.k_matrix(), np.outer(mean, mean), atol=1e-14)
     sequential = sequentialize(symmetric)
     assert_allclose(sequential.rates, [0.5, 0.5])
     final = decompose(sequential, NOISE)
