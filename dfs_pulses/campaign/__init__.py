@@ -1,0 +1,1 @@
+"""Plans in lab terms, the run loop and the campaign file."""

@@ -4,7 +4,8 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +30,20 @@ def load_config(source: ConfigLike) -> Config:
         return resolve(ConfigFile.parse(dict(source)), Path())
     path = Path(source)
     text, assumed = read_text(path, MAX_MEGABYTES)
-    try:
+    with naming(path):
         config = resolve(ConfigFile.parse(_tables(text, assumed)), path.parent)
-    except InputError as error:
-        raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
     return config.model_copy(update={"path": str(path)})
+
+
+@contextmanager
+def naming(path: Path | str | None) -> Iterator[None]:
+    """Put the config file's name before each line of an InputError from the block."""
+    try:
+        yield
+    except InputError as error:
+        if path is None:
+            raise
+        raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
 
 
 def _tables(text: str, assumed_code_page: bool) -> dict[str, Any]:

@@ -98,6 +98,10 @@ class Platform(Section):
     def qubits(self) -> int:
         return len(self.pi_time)
 
+    @property
+    def herald_rate(self) -> float:
+        return self.herald_probability if self.preparation == "heralded" else 1.0
+
     def drive_channels(self, qubit: int) -> tuple[str, str]:
         """The channels that rotate a qubit about x and about y."""
         x, y = "iq" if self.drive == "iq" else "xy"

@@ -1,0 +1,1 @@
+"""From local outcomes to parities to estimates."""

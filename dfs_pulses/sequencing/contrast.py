@@ -32,6 +32,11 @@ def log_contrast(sequencer: Sequencer, run: Run, noises: Sequence[Noise]) -> flo
     return -loss
 
 
+def wander(x: float) -> float:
+    """Half the variance of a unit Ornstein-Uhlenbeck process's integral up to t = x τ."""
+    return x + math.expm1(-x) if x > 1e-4 else x * x * (1 - x / 3) / 2
+
+
 def _phase_variance(run: Run, shift: Floats, noise: Noise) -> float:
     """∬ f(t) f(t') exp(-|t - t'| / τ), where f sums each qubit's rms `shift` times its sign."""
     if (tau := noise.correlation_time) is None:
@@ -45,8 +50,7 @@ def _phase_variance(run: Run, shift: Floats, noise: Noise) -> float:
     variance = memory = 0.0
     for level, x in zip(levels.tolist(), (np.diff(times) / 1e9 / tau).tolist(), strict=True):
         rise = -math.expm1(-x)
-        own = x - rise if x > 1e-4 else x * x * (1 - x / 3) / 2
-        variance += 2 * level * (level * own + rise * memory)
+        variance += 2 * level * (level * wander(x) + rise * memory)
         memory = memory * (1 - rise) + level * rise
     return max(variance, 0.0)
 
@@ -54,7 +58,7 @@ def _phase_variance(run: Run, shift: Floats, noise: Noise) -> float:
 def best_run(
     sequencer: Sequencer, k: Floats, time: float, noises: Sequence[Noise], cycles: int | None
 ) -> tuple[Run, float]:
-    """The run and its contrast. Unless `cycles` is given, they double for as long as that pays."""
+    """The run and its log contrast. Unless `cycles` is given, they double while that pays."""
     run = sequencer.run(k, time, cycles or 1)
     score = log_contrast(sequencer, run, noises)
     if cycles is None and any(noise.correlation_time for noise in noises):
@@ -64,4 +68,4 @@ def best_run(
                 run, score = trial, tried
             elif score > -0.1:  # with more lost, faster flips may yet outrun the noise
                 break
-    return run, math.exp(score)
+    return run, score

@@ -37,7 +37,7 @@ class Pulse:
 
 @dataclass(frozen=True)
 class Rotation:
-    """A qubit's π/2 pulse; its π pulse is twice as long. It senses as for `sensing` ns of idling."""
+    """A qubit's π/2 pulse, which senses like `sensing` ns of idling. A π pulse is twice as long."""
 
     length: int
     amplitude: float

@@ -33,7 +33,7 @@ class SimulatedLab:
         return len(self._shots) - 1
 
     def play(self, order: Ints, first_shot: int, seed: int) -> dict[str, Ints]:
-        """Each measurement's readings (shots,). A shot's luck depends on its number and the seed."""
+        """Each measurement's readings (shots,). A shot's luck depends on its number and seed."""
         platform, n, evolution = self._platform, self._config.qubits, self._ready()
         dice = Dice(seed, first_shot, len(order))
         uniform, bits = dice.uniform("projection", n), np.empty((n, len(order)), dtype=int)
@@ -53,7 +53,7 @@ class SimulatedLab:
         return dict(zip(platform.measurements, readings, strict=False))
 
     def probabilities(self, index: int, shots: int = 1, seed: int = 0) -> Floats:
-        """The chance (2ⁿ,) of each bit string, before gate and readout errors, over `shots` draws."""
+        """The chance (2ⁿ,) of each bit string, without gate and readout errors, over the draws."""
         state = self._ready().states(np.full(shots, index), self.truth, Dice(seed, 0, shots))
         return np.asarray(state.probabilities().mean(axis=1))
 

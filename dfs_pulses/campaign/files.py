@@ -1,0 +1,36 @@
+"""Writing a file whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dfs_pulses.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def scratch_beside(path: Path) -> Path:
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist; create it")
+    return path.with_name(f".{path.stem[:40]}-{uuid.uuid4().hex[:8]}{path.suffix}")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` at the end. A campaign is never replaced."""
+    if path.exists():
+        if not path.is_file():
+            raise InputError(f"{path} is not a file; give a file's name")
+        with path.open("rb") as file:
+            if file.read(15) == b"SQLite format 3":
+                raise InputError(
+                    f"{path} holds a campaign or another database; choose another name"
+                )
+    scratch = scratch_beside(path)
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,0 +1,168 @@
+"""From a config to a plan: the planner's vertices, weighed by what the platform makes of them."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from dfs_pulses.arrays import Bools, Floats
+from dfs_pulses.campaign.calibration_file import CalibrationChoice, calibrated
+from dfs_pulses.campaign.plans import Plan, sequencer_for
+from dfs_pulses.campaign.records import FringeRecord, PlanRecord
+from dfs_pulses.campaign.wiring import Wiring
+from dfs_pulses.config import Config
+from dfs_pulses.config.load import ConfigLike, load_config, naming
+from dfs_pulses.errors import InputError
+from dfs_pulses.estimation.model import UNWRAPPED_PHASE
+from dfs_pulses.estimation.readout import Readout
+from dfs_pulses.instruments import Driver
+from dfs_pulses.planning import optimize
+from dfs_pulses.sequencing.contrast import best_run, log_contrast
+from dfs_pulses.sequencing.schedule import Sequencer
+
+_PHASES = 16  # at the longest time: never more than 11° from the steepest point
+_FEW_PHASES = 4  # on short rungs, and all that digital gates can set
+_RUNG_RATIO = 3
+_SHORTEST_TICKS = 20
+_LEAST_INFORMATION = 1e-60
+
+
+def plan(
+    config: ConfigLike,
+    *,
+    calibration: CalibrationChoice = True,
+    drivers: Mapping[str, Driver] | None = None,
+) -> Plan:
+    """Choose the vertices and the rates that give the least error per second of lab time."""
+    config = load_config(config)
+    with naming(config.path):
+        made = make_plan(config, Wiring(config, drivers))
+    try:
+        return calibrated(made, calibration, dry_run=False)
+    except InputError as error:
+        record = made._record.model_copy(update={"notes": (*made._record.notes, str(error))})
+        return replace(made, _record=record)
+
+
+def make_plan(config: Config, wiring: Wiring) -> Plan:
+    time, coupling = config.sensing_time, config.signal_coupling
+    sequencer = sequencer_for(config, wiring.grid, wiring.frame)
+    vertices, rates, bound = _design(config, sequencer)
+    slopes = vertices @ coupling.T * time
+    ranges = np.array([signal.range or 0.0 for signal in config.signals])
+    scale = 1 / (np.linalg.norm(coupling, axis=1) * time + ~coupling.any(axis=1))
+    felt = np.abs(slopes * scale) > 1e-9
+    reach = np.abs(slopes) @ ranges
+    fringes = [
+        _fringe(config, sequencer, index, vertex, rung)
+        for index, vertex in enumerate(vertices)
+        for rung in _ladder(time, float(reach[index]))
+    ]
+    if max(fringe.contrast for fringe in fringes) ** 2 < _LEAST_INFORMATION:
+        raise InputError("the noise leaves no contrast at all; shorten sensing.time")
+    # A signal without a range is taken to keep the phase within half a turn.
+    reach = np.where(felt[:, ranges == 0].any(axis=1), np.maximum(reach, np.pi), reach)
+    _, sizes, directions = np.linalg.svd(slopes * scale, full_matrices=False)
+    record = PlanRecord(
+        vertices=vertices.tolist(),
+        rates=rates.tolist(),
+        lower_bound=bound,
+        fringes=tuple(fringes),
+        reach=reach.tolist(),
+        scale=scale.tolist(),
+        span=directions[sizes > 1e-9 * sizes[0]].T.tolist(),
+        grid=wiring.grid,
+        frame=wiring.frame,
+        notes=tuple(_notes(config, sequencer, felt.any(axis=0) & (ranges == 0))),
+    )
+    return Plan(config, record)
+
+
+def _design(config: Config, sequencer: Sequencer) -> tuple[Floats, Floats, float]:
+    """The vertices, their shares of the shots, and the bound on the merit per shot."""
+    time, n = config.sensing_time, config.qubits
+    # No run has more contrast than one with a single flip each and no wait after the window.
+    plain = sequencer.run(np.ones(n), time)
+    plain = replace(plain, analysis=(plain.window_start + int(time * 1e9),) * n)
+    ceiling = log_contrast(sequencer, plain, ())
+    readout = Readout.of(config.platform).efficiency * config.platform.herald_rate
+    if (kept := math.exp(2 * ceiling) * readout) < _LEAST_INFORMATION:
+        raise InputError(
+            f"a shot carries no information: the contrast is {math.exp(ceiling):.2g} and the readout "
+            f"keeps {readout:.2g}. Use fewer sensors, a shorter sensing.time or a better readout"
+        )
+    known: dict[bytes, tuple[float, float]] = {}
+
+    def figures(vertices: Floats) -> Floats:
+        """(2, V): contrast² as a share of the ceiling, and duration in sensing times."""
+        for vertex in vertices:
+            if vertex.tobytes() not in known:
+                run, score = best_run(sequencer, vertex, time, config.noises, config.cycles)
+                share = math.exp(max(-200, min(0, 2 * (score - ceiling))))
+                known[vertex.tobytes()] = share, run.duration / 1e9 / time
+        return np.array([known[vertex.tobytes()] for vertex in vertices]).T
+
+    problem = config.signal_coupling * time / 2, config.noise_coupling, np.array(config.weights)
+    moving = any(noise.correlation_time for noise in config.noises)
+    uneven = moving or (config.cycles or 1) > 1 or sequencer.one_at_a_time
+    design = optimize(
+        *problem,
+        names=config.names,
+        noise_names=[noise.name for noise in config.noises],
+        efficiency=(lambda vertices: figures(vertices)[0]) if uneven else None,
+    )
+    bound, rates = design.lower_bound / kept, design.rates
+    if sequencer.one_at_a_time:  # only then do runs differ in length
+        design = optimize(*problem, efficiency=lambda vertices: np.divide(*figures(vertices)))
+        rates = design.rates / figures(design.vertices)[1]
+    return design.vertices, rates / rates.sum(), bound
+
+
+def _ladder(time: float, reach: float) -> list[float]:
+    """Sensing times up to `time`, of which the shortest cannot wrap the phase."""
+    excess = max(1.0, reach / UNWRAPPED_PHASE)
+    rungs = math.ceil(math.log(excess, _RUNG_RATIO))
+    return [time * excess ** (-rung / rungs) for rung in range(rungs, 0, -1)] + [time]
+
+
+def _fringe(
+    config: Config, sequencer: Sequencer, index: int, vertex: Floats, time: float
+) -> FringeRecord:
+    longest, grid = time == config.sensing_time, sequencer.controls.grid
+    if time * 1e9 < _SHORTEST_TICKS * grid:
+        cure = "lengthen sensing.time" if longest else "narrow the signals' ranges"
+        raise InputError(
+            f"a sensing time of {time:.3g} s is too short for the grid of {grid} ns; {cure}"
+        )
+    run, score = best_run(sequencer, vertex, time, config.noises, config.cycles)
+    opposite = sequencer.run(-vertex, time, run.cycles)
+    return FringeRecord(
+        vertex=index,
+        time=time,
+        cycles=run.cycles,
+        phases=_PHASES if longest and config.platform.drive == "iq" else _FEW_PHASES,
+        played=(run.k.tolist(), opposite.k.tolist()),
+        contrast=(math.exp(score) + math.exp(log_contrast(sequencer, opposite, config.noises))) / 2,
+        duration=(run.duration + opposite.duration) / 2e9,
+    )
+
+
+def _notes(config: Config, sequencer: Sequencer, unranged: Bools) -> Iterator[str]:
+    if unranged.any():
+        names = ", ".join(config.names[index] for index in np.flatnonzero(unranged))
+        yield f"No `range` is given for {names}: phases beyond ±π would be misread."
+    strongest = np.abs(config.signal_coupling).T @ [s.range or 0 for s in config.signals]
+    strongest += np.linalg.norm(
+        config.noise_coupling.T * [n.std or 0 for n in config.noises], axis=1
+    )
+    lengths = [p.length for p in sequencer.preparation.pulses if p.qubit is not None]
+    lengths += [sequencer.controls.local("flip", j, 0).length for j in range(config.qubits)]
+    lengths += [config.platform.gate_time * 1e9] * (config.platform.preparation == "ms")
+    if (phase := strongest.max() * max(lengths) / 1e9) > 0.5:
+        yield (
+            f"The fields can turn a qubit by {phase:.2g} rad during one pulse. Expect less "
+            "contrast than predicted, and a biased estimate; use faster pulses."
+        )
+    if config.platform.drive == "digital":
+        yield "Digital gates set only four analysis phases: errors may be up to 1.4 times larger."

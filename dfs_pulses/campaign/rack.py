@@ -1,0 +1,205 @@
+"""Playing blocks on the instruments, and leaving them safe whatever happens."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+import numpy as np
+
+from dfs_pulses.arrays import Ints
+from dfs_pulses.campaign.threads import Worker, gather, undisturbed, unwinding
+from dfs_pulses.campaign.wiring import Wiring, gate_lengths, named
+from dfs_pulses.config import Config
+from dfs_pulses.errors import InputError, InstrumentError
+from dfs_pulses.instruments import LAB_GROUP, Block, Instrument, find
+
+if TYPE_CHECKING:
+    from qupulse.program.loop import Loop
+
+T = TypeVar("T")
+_UPLOAD_TIMEOUTS = 60  # an upload may take this many times `run.timeout`
+
+
+@dataclass(frozen=True)
+class Incident:
+    """A block that was set aside, with whatever the detectors had given."""
+
+    first_shot: int
+    reason: str
+    readings: Mapping[str, list[Any]] = field(default_factory=dict)
+
+
+class Rack:
+    """The instruments of a campaign: the config's own, or the simulated lab under their limits."""
+
+    def __init__(self, config: Config, wiring: Wiring, dry_run: bool = False) -> None:
+        self.simulated = dry_run or not config.instruments
+        self.awgs, self._detectors, self._leader = wiring.awgs, wiring.detectors, wiring.leader
+        if self.simulated:
+            awg, detector = find(LAB_GROUP, "simulated")(config)
+            self.awgs, self._detectors, self._leader = {"awg": awg}, {"detector": detector}, "awg"
+        self.identities: dict[str, str] = {}
+        self.on_incident: Callable[[Incident], None] = lambda incident: None
+        self._config, self._wiring = config, wiring
+        self._all: dict[str, Instrument] = {**self.awgs, **self._detectors}
+        self._readings: dict[str, Ints] = {}
+        self._uploaded = False
+
+    def prepare(self, programs: Sequence["Loop"]) -> Self:
+        """Refuse, offline, what the instruments cannot play, and size the blocks."""
+        self.block_shots = self._wiring.prepare(programs)
+        self._durations = np.array([float(program.duration) / 1e9 for program in programs])
+        if self.simulated:
+            self.awgs["awg"].prepare(programs)
+            self._detectors["detector"].prepare(gate_lengths(programs[0]))
+        return self
+
+    @contextmanager
+    def _served(self) -> Iterator[None]:
+        self._workers = {name: Worker() for name in self._all}
+        try:
+            yield
+        finally:
+            for worker in self._workers.values():
+                worker.retire()
+
+    def survey(self) -> tuple[dict[str, str], dict[str, BaseException]]:
+        """Each instrument's identity or error. This sets nothing and plays nothing."""
+        with self._served():
+            found = self._each(self._all, lambda instrument: instrument.connect())
+            self._each(self._all, lambda instrument: instrument.close())
+        return found
+
+    @contextmanager
+    def running(self) -> Iterator[Self]:
+        """Connect. On the way out, by an error, Ctrl-C or SIGTERM too, make every output safe."""
+        with unwinding(), self._served():
+            try:
+                self._connect()
+                yield self
+            except BaseException as error:
+                for note in self._shut_down():
+                    error.add_note(note)
+                raise
+            if unsafe := self._shut_down():
+                raise InstrumentError("\n".join(unsafe))
+
+    def play(self, order: Ints, first_shot: int, seed: int) -> Ints:
+        """Readings (shots, measurements). A block that fails is set aside and played again."""
+        options, attempt = self._config.run, 0
+        while True:
+            seconds = float(self._durations[order].sum())
+            block = Block(order, seconds, options.timeout, first_shot, seed)
+            self._readings = {}
+            try:
+                if attempt:
+                    self._shut_down()
+                    time.sleep(min(0.1 * 4 ** (attempt - 1), options.timeout))
+                    self._connect()
+                return self._play(block)
+            except InstrumentError as error:
+                block.cancelled.set()
+                readings = {name: values.tolist() for name, values in self._readings.items()}
+                self.on_incident(Incident(first_shot, str(error), readings))
+                if (attempt := attempt + 1) > options.retries:
+                    raise InstrumentError(
+                        f"the block from shot {first_shot} failed {attempt} times: {error}"
+                    ) from error
+            finally:
+                block.cancelled.set()
+
+    def _play(self, block: Block) -> Ints:
+        if not self._uploaded:
+            self._do(self.awgs, lambda awg: awg.upload(), _UPLOAD_TIMEOUTS * block.timeout)
+            self._uploaded = True
+        self._do(self._all, lambda each: each.arm(block), _UPLOAD_TIMEOUTS * block.timeout)
+        leader = {name: awg for name, awg in self.awgs.items() if name == self._leader}
+        self._do(leader, lambda awg: awg.start(), 1e9 if self.simulated else 0)
+        self._do(self.awgs, lambda awg: awg.wait(block), block.duration)
+        for found in self._do(self._detectors, lambda detector: detector.read(block)).values():
+            self._readings |= {name: np.asarray(values) for name, values in found.items()}
+        shots, columns = len(block.order), []
+        for name in self._config.platform.measurements:
+            values = self._readings.get(name, np.zeros(0, dtype=int))
+            if values.shape != (shots,):
+                raise InstrumentError(
+                    f"{name} has {values.size} readings for {shots} shots: a gate was missed or extra"
+                )
+            if values.dtype.kind not in "biuf" or not np.all((values >= 0) & (values < 2**32)):
+                raise InstrumentError(f"{name} has readings that are no counts")
+            if values.dtype.kind == "f" and (values % 1).any():
+                raise InstrumentError(f"{name} has readings that are not whole numbers")
+            if name != "herald" and self._config.platform.readout == "bits" and values.max() > 1:
+                raise InputError(
+                    f'{name} reads {values.max()}, but platform.readout is "bits"; '
+                    'set it to "counts", with counts_0 and counts_1'
+                )
+            columns.append(values.astype(np.int64))
+        return np.column_stack(columns)
+
+    def _connect(self) -> None:
+        found, errors = self._each(self._all, lambda instrument: instrument.connect())
+        self.identities |= found
+        _raise(errors)
+        self._do(self._all, lambda instrument: instrument.safe())
+
+    def _shut_down(self) -> list[str]:
+        """Make safe all that was ever reached, and say where that failed."""
+        self._uploaded = False
+        with undisturbed():
+            reached = {name: self._all[name] for name in self.identities}
+            _, errors = self._each(reached, _make_safe)
+            idle = {name: each for name, each in self._all.items() if name not in errors}
+            self._each(idle, lambda instrument: instrument.close())
+        return [
+            f"{named(name, error)}. Its outputs may still be on: check them by hand"
+            for name, error in errors.items()
+            if name in self.awgs
+        ]
+
+    def _each(
+        self,
+        which: Mapping[str, T],
+        call: Callable[[T], Any],
+        seconds: float = 0,
+        early: bool = False,
+    ) -> tuple[dict[str, Any], dict[str, BaseException]]:
+        """Drivers keep their own time-outs. The limit here is for one that hangs."""
+        futures = {name: self._workers[name].submit(partial(call, which[name])) for name in which}
+        return gather(futures, seconds + 5 * self._config.run.timeout, early)
+
+    def _do(
+        self, which: Mapping[str, T], call: Callable[[T], Any], seconds: float = 0
+    ) -> dict[str, Any]:
+        results, errors = self._each(which, call, seconds, early=True)
+        _raise(errors)
+        return results
+
+
+def _make_safe(instrument: Instrument) -> None:
+    """On a fresh connection, if the old one is broken."""
+    try:
+        instrument.safe()
+    except Exception:
+        with suppress(Exception):
+            instrument.close()
+        try:
+            instrument.connect()
+            instrument.safe()
+        except Exception:
+            with suppress(Exception):
+                instrument.close()
+            raise
+
+
+def _raise(errors: Mapping[str, BaseException]) -> None:
+    for error in errors.values():
+        if not isinstance(error, InputError | InstrumentError | OSError):
+            raise error
+    if errors:
+        refused = any(isinstance(error, InputError) for error in errors.values())
+        text = "\n".join(named(name, error) for name, error in errors.items())
+        raise (InputError if refused else InstrumentError)(text)

@@ -1,0 +1,121 @@
+"""A config's instruments, built and checked against the programs without any contact."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from dfs_pulses.config import Config
+from dfs_pulses.errors import InputError, suggest
+from dfs_pulses.instruments import DRIVER_GROUP, Awg, Detector, Driver, find
+
+if TYPE_CHECKING:
+    from qupulse.program.loop import Loop
+
+_BLOCK_SECONDS = 30  # at most this much lab time is lost with a block
+_NO_LIMIT = 10**9
+
+
+class Wiring:
+    """`drivers` adds to the installed ones, by name. With no instruments it is empty."""
+
+    def __init__(self, config: Config, drivers: Mapping[str, Driver] | None = None) -> None:
+        self._config = config
+        self.awgs: dict[str, Awg] = {}
+        self.detectors: dict[str, Detector] = {}
+        own = {name.lower(): driver for name, driver in (drivers or {}).items()}
+        problems = []
+        factories = {}
+        for entry in config.instruments:
+            try:
+                factories[entry.name] = own.get(entry.driver) or find(DRIVER_GROUP, entry.driver)
+            except InputError as error:
+                problems.append(f"instrument {entry.name!r}: {error}")
+        measurements = set(config.platform.measurements) - set(config.platform.channels)
+        players = [
+            e.name for e in config.instruments if e.wiring.keys() - {"herald"} - measurements
+        ]
+        self.leader = next((e.name for e in config.instruments if e.leader), None)
+        if self.leader is None and len(players) == 1:
+            self.leader = players[0]
+        for entry in config.instruments:
+            if entry.name not in factories:
+                continue
+            try:
+                made = factories[entry.name](
+                    entry.model_copy(update={"leader": entry.name == self.leader})
+                )
+            except InputError as error:
+                problems.append(named(entry.name, error))
+                continue
+            if isinstance(made, Awg):
+                self.awgs[entry.name] = made
+            elif isinstance(made, Detector):
+                self.detectors[entry.name] = made
+            else:
+                problems.append(f"driver {entry.driver!r} made neither a whole Awg nor a Detector")
+        if config.instruments and (problems := problems or list(self._miswired())):
+            raise InputError("\n".join(problems))
+        self.grid = math.lcm(
+            round(config.platform.grid * 1e9), *(a.grid for a in self.awgs.values())
+        )
+        self.frame = math.lcm(self.grid, *(awg.frame for awg in self.awgs.values()))
+
+    def _wired(self, instruments: Mapping[str, object]) -> list[tuple[str, str]]:
+        entries = (entry for entry in self._config.instruments if entry.name in instruments)
+        return [(entry.name, wire) for entry in entries for wire in entry.wiring]
+
+    def _miswired(self) -> Iterator[str]:
+        wanted = self._config.platform.measurements
+        wires = self._wired(self.detectors)
+        for name, wire in wires:
+            if wire not in wanted:
+                yield f"instrument {name!r}: no measurement {wire!r}; {suggest(wire, wanted)}"
+        for measurement in wanted:
+            if (count := sum(wire == measurement for _, wire in wires)) != 1:
+                yield f"measurement {measurement!r} is wired to {count} detectors; wire it to one"
+        if sum(e.leader for e in self._config.instruments) > 1 or self.leader not in self.awgs:
+            yield "exactly one AWG starts the others; set leader = true on it, and on nothing else"
+        elif len(self.awgs) > 1 and (self.leader, "sync") not in self._wired(self.awgs):
+            yield f"instrument {self.leader!r}: wire `sync`, which triggers the other AWGs"
+
+    def prepare(self, programs: Sequence["Loop"]) -> int:
+        """Have every instrument take the programs, and return the most shots in a block."""
+        limits = [self._config.run.block_shots or _NO_LIMIT]
+        if not self._config.instruments:
+            return limits[0]
+        channels = sorted(
+            next(iter(programs[0].get_depth_first_iterator())).waveform.defined_channels
+        )
+        wires = self._wired(self.awgs)
+        problems = [
+            f"instrument {name!r}: no channel {wire!r}; {suggest(wire, channels)}"
+            for name, wire in wires
+            if wire not in channels
+        ]
+        if loose := sorted(set(channels) - {"sync", *(wire for _, wire in wires)}):
+            problems.append(f"no AWG plays the channels {', '.join(loose)}; add them to a `wiring`")
+        windows = gate_lengths(programs[0])
+        for entry in () if problems else self._config.instruments:
+            try:
+                if entry.name in self.awgs:
+                    limits.append(self.awgs[entry.name].prepare(programs))
+                else:
+                    gates = {name: windows[name] for name in entry.wiring}
+                    limits.append(self.detectors[entry.name].prepare(gates))
+            except InputError as error:
+                problems.append(named(entry.name, error))
+        if problems:
+            raise InputError("\n".join(problems))
+        if self._config.run.block_shots is None:
+            limits.append(int(_BLOCK_SECONDS * 1e9 / max(float(p.duration) for p in programs)))
+        return max(1, min(limits))
+
+
+def gate_lengths(program: "Loop") -> dict[str, float]:
+    windows = program.get_measurement_windows()
+    return {name: float(lengths[0]) / 1e9 for name, (_, lengths) in windows.items()}
+
+
+def named(name: str, error: BaseException) -> str:
+    text = str(error) or type(error).__name__
+    return text if repr(name) in text else f"instrument {name!r}: {text}"

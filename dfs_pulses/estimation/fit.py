@@ -1,0 +1,74 @@
+"""The joint estimate from a tally of shots."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfs_pulses.arrays import Bools, Floats, Ints
+from dfs_pulses.estimation.likelihood import Cells, maximise
+from dfs_pulses.estimation.model import Model
+from dfs_pulses.estimation.phasors import Phasors, phasors_of, unwrap
+from dfs_pulses.estimation.tally import Tally
+
+_VISIBLE = 9.0  # (contrast / its error)² from which a fringe joins the likelihood
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`point` (r,) and `information` (r, r) are in the model's β; the rest is per fringe.
+
+    `used` fringes are in the likelihood. A vertex whose turn is still open counts only as a wide
+    Gaussian, and the fit is `ambiguous` while it leans on such vertices.
+    """
+
+    point: Floats
+    information: Floats
+    contrast: Floats
+    contrast_std: Floats
+    used: Bools
+    ambiguous: bool
+    phasors: Phasors
+
+    def signals(self, model: Model) -> tuple[Floats, Floats]:
+        """The amplitudes (s,) and their covariance, which hold for what the model fixes."""
+        return model.basis @ self.point, model.basis @ np.linalg.solve(
+            self.information, model.basis.T
+        )
+
+
+def fit(model: Model, tally: Tally) -> Fit:
+    phasors = phasors_of(model, tally.sums)
+    phase, variance, locked = unwrap(model, phasors)
+    design = model.design[model.longest]
+    information = design.T / variance @ design
+    point = np.linalg.solve(information, design.T @ (phase / variance))
+    vague = design.T * (~locked / variance) @ design
+    ambiguous = bool(np.linalg.eigvals(np.linalg.solve(information, vague)).real.max() > 0.2)
+    used = locked[model.vertex] & (phasors.significance > _VISIBLE)
+    contrast, contrast_variance = np.minimum(np.abs(phasors.value), 0.98), 1 / phasors.radial
+    if used.any():
+        setting, shots, parity = tally.cells()
+        keep = used[model.fringe[setting]]
+        setting, renumbered = setting[keep], np.cumsum(used) - 1
+        cells = Cells(
+            renumbered[model.fringe[setting]], model.theta[setting], shots[keep], parity[keep]
+        )
+        best = maximise(cells, model.design[used], point, contrast[used], vague)
+        point, information = best.point, best.information
+        contrast[used], contrast_variance[used] = best.contrast, best.contrast_variance
+    return Fit(point, information, contrast, np.sqrt(contrast_variance), used, ambiguous, phasors)
+
+
+def influence(model: Model, fit: Fit, order: Ints, parity: Floats) -> tuple[Floats, Floats]:
+    """Each shot's score (shots, r) and information (shots, r, r) at the fit."""
+    angle = (model.design @ fit.point)[model.fringe] + model.theta
+    contrast = (np.minimum(fit.contrast, 0.98) * fit.used)[model.fringe]
+    mean, slope = (
+        (contrast * np.cos(angle))[order] * parity,
+        (-contrast * np.sin(angle))[order] * parity,
+    )
+    design = model.design[model.fringe[order]]
+    squares = design[:, :, None] * design[:, None, :]
+    return design * (slope / (1 + mean))[:, None], squares * (slope**2 / (1 - mean**2))[
+        :, None, None
+    ]
