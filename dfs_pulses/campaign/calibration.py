@@ -57,7 +57,7 @@ def calibrate(
             blocks = [rack.play(order[i : i + size], i, seed) for i in range(0, len(order), size)]
         calibration = _evaluate(plan, dry_run, order, *split_herald(config, np.concatenate(blocks)))
         scratch.write_text(calibration.model_dump_json(), encoding="utf-8")
-    return calibration
+    return calibration.model_copy(update={"file": str(path)})
 
 
 def _extra_programs(plan: Plan) -> list[object]:
@@ -80,8 +80,7 @@ def _evaluate(plan: Plan, dry_run: bool, order: Ints, readings: Ints, kept: Bool
     sums = np.array([np.bincount(order, parity**power) for power in (1, 2)])
 
     # The near half of the phases plays +k and shows φ + offset. The far half shows φ - offset.
-    far = 2 * model.step >= model.phases[model.fringe]
-    groups = np.concatenate([2 * model.fringe + far, np.full(4, 2 * len(model.phases))])
+    groups = np.concatenate([2 * model.fringe + model.far, np.full(4, 2 * len(model.phases))])
     found = _phasors(groups, np.concatenate([model.theta, _ECHO_PHASES]), sums[:, : settings + 4])
     echo, near, opposite = found.value[-1], found.value[:-1:2], found.value[1::2]
     offset = np.angle(near * opposite.conj()) / 2

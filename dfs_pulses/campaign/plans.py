@@ -165,7 +165,7 @@ class Plan(Displayed):
         A phase error of the apparatus enters the two halves with opposite signs and cancels.
         """
         fringe, theta = self._model.fringe[setting], float(self._model.theta[setting])
-        far = bool(2 * self._model.step[setting] >= self._model.phases[fringe])
+        far = bool(self._model.far[setting])
         offset = self._calibration.fringes[fringe].offset if self._calibration else 0.0
         return self._sequencer.schedule(
             self._runs[fringe][far], (-theta if far else theta) - offset

@@ -59,3 +59,4 @@ class Calibration(_Record):
     fringes: tuple[FringeCalibration, ...]
     counts: tuple[tuple[tuple[Annotated[int, Field(ge=0)], ...], ...], ...]
     warnings: tuple[str, ...] = ()
+    file: str | None = Field(default=None, exclude=True)

@@ -94,7 +94,7 @@ def _drift(model: Model, tally: Tally, mean: Floats, slope: Floats) -> Iterator[
 
 def _misfit(model: Model, fit: Fit, tally: Tally, mean: Floats) -> Iterator[str]:
     # Opposite analysis phases count as one, since what they do not share cancels in the estimate.
-    first = np.flatnonzero(model.step < model.phases[model.fringe] // 2)
+    first = np.flatnonzero(~model.far)
     second = first + model.phases[model.fringe[first]] // 2
     signal, weight = tally.sums
     residual = signal - weight * mean

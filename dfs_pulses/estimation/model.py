@@ -46,6 +46,11 @@ class Model:
         return 2 * np.pi * self.step / self.phases[self.fringe]
 
     @cached_property
+    def far(self) -> Bools:
+        """(settings,) those with θ ≥ π"""
+        return 2 * self.step >= self.phases[self.fringe]
+
+    @cached_property
     def longest(self) -> Ints:
         """(V,) the last fringe of each vertex"""
         return np.flatnonzero(np.diff(self.vertex, append=-1))

@@ -1,0 +1,84 @@
+"""Results go to standard output; progress and warnings go to standard error."""
+
+import json
+import math
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from dfs_pulses.campaign.display import Table, measured
+
+if TYPE_CHECKING:
+    from dfs_pulses import Result
+
+_LOG_SECONDS = 30
+
+
+def complain(text: str, error: BaseException | None = None) -> None:
+    print(text, *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+
+
+def show(as_json: bool, data: Any, tables: Iterable[Table], warnings: Iterable[str] = ()) -> None:
+    if as_json:
+        print(json.dumps(_finite(data)))
+    else:
+        print("\n\n".join(table.text() for table in tables))
+    sys.stdout.flush()
+    for warning in warnings:
+        complain(f"warning: {warning}")
+
+
+def _finite(data: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    if isinstance(data, dict):
+        return {key: _finite(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_finite(value) for value in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data
+
+
+@contextmanager
+def progress_bar(said: set[str]) -> Iterator[Callable[["Result", int], None]]:
+    """A bar with live estimates, or lines for a log. Each new warning is shown and put in `said`."""
+    console = Console(stderr=True)
+    bar = Progress(
+        BarColumn(20),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(),
+        TextColumn("{task.description}", markup=False),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    )
+    task = bar.add_task("preparing", total=None)
+    kinds, logged, incidents = {"ambiguous"}, -math.inf, None
+
+    def update(result: "Result", shots: int) -> None:
+        nonlocal logged, incidents
+        estimate, std = result.estimate, result.std
+        parts = [f"{n} {measured(estimate[n], std[n], u)}" for n, u in result.unit.items()]
+        text = ", ".join(parts[:3]) + " (ambiguous)" * result.ambiguous
+        bar.update(task, completed=result.shots, total=shots, description=text)
+        if not console.is_terminal and time.monotonic() > logged + _LOG_SECONDS:
+            complain(f"{result.shots}/{shots} shots: {text}")
+            logged = time.monotonic()
+        fresh = [*result.plan.warnings, *(result.health[k] for k in result.health.keys() - kinds)]
+        fresh += [f"set aside and replayed: {why}" for why in result.incidents[incidents:][-3:]]
+        for warning in fresh:
+            if warning not in said:
+                complain(f"warning: {warning}")
+        said.update(fresh)
+        kinds.update(result.health)
+        incidents = len(result.incidents)
+
+    try:
+        with bar:
+            yield update
+    except (KeyboardInterrupt, SystemExit) as stop:
+        complain("stopped", stop)
+        raise
