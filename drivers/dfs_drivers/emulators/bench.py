@@ -1,0 +1,234 @@
+"""The cables between emulated instruments and the simulated lab."""
+
+import hashlib
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from threading import RLock
+from typing import Any
+
+import numpy as np
+
+from dfs_drivers.emulators.base import AwgEmulator, DetectorEmulator, Emulator, Fault
+from dfs_drivers.emulators.hdawg import HdawgEmulator
+from dfs_drivers.emulators.keysight import KeysightEmulator
+from dfs_drivers.emulators.pulse_streamer import PulseStreamerEmulator
+from dfs_drivers.emulators.streams import Stream
+from dfs_drivers.emulators.tektronix import TektronixEmulator
+from dfs_drivers.emulators.time_tagger import TimeTaggerEmulator
+from dfs_drivers.simulated import SimulatedLab
+from dfs_drivers.traces import Trace
+from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.config import Config, load_config
+from dfs_pulses.config.load import ConfigLike
+from dfs_pulses.errors import InputError, suggest
+from dfs_pulses.instruments import Awg, Detector, Driver, InstrumentConfig
+
+EMULATORS: dict[str, type[Emulator]] = {
+    "tektronix-awg": TektronixEmulator,
+    "hdawg": HdawgEmulator,
+    "pulse-streamer": PulseStreamerEmulator,
+    "keysight-53230a": KeysightEmulator,
+    "time-tagger": TimeTaggerEmulator,
+}
+Listener = Callable[[Mapping[str, Ints]], object]
+
+
+@dataclass(frozen=True)
+class Played:
+    """A block as the lab saw it. Shots with equal numbers in `pulses` had equal pulses."""
+
+    pulses: Ints
+    outcomes: Mapping[str, Ints]
+
+
+@dataclass(frozen=True)
+class _Cable:
+    node: str
+    stream: Stream
+    connector: str
+    volts: float
+
+
+class Bench:
+    """`drivers` holds the real drivers, pointed at the emulators: pass it to `run` or `check`."""
+
+    def __init__(self, config: Config, seed: int, listener: Listener | None) -> None:
+        self.drivers: dict[str, Driver] = {}
+        self._config, self._seed, self._listener = config, seed, listener
+        self._lock = RLock()
+        self._emulators: dict[str, Emulator] = {}
+        self._outputs: dict[str, Any] = {}
+        self._lab = SimulatedLab(config)
+        self._known: dict[bytes, int] = {}
+        self._shots = 0
+        self._played: deque[Played] = deque(maxlen=100)
+
+    def inject(self, name: str, fault: str, stage: str, *, after: int = 0, times: int = 1) -> None:
+        """Let an instrument pass this stage `after` times, and then fail there `times` times."""
+        if name not in self._emulators:
+            raise InputError(
+                f"no instrument {name!r} is emulated; {suggest(name, self._emulators)}"
+            )
+        emulator = self._emulators[name]
+        if fault not in emulator.stages:
+            raise InputError(f"{name} has no fault {fault!r}; {suggest(fault, emulator.stages)}")
+        if stage not in (stages := emulator.stages[fault]):
+            raise InputError(
+                f"{fault!r} has no stage {stage!r} on {name}; {suggest(stage, stages)}"
+            )
+        with self._lock:
+            emulator.faults.append(Fault(fault, stage, after, times))
+
+    @property
+    def live(self) -> list[str]:
+        """The AWGs that are not in their safe state."""
+        with self._lock:
+            return [awg.config.name for awg in self._awgs if awg.live]
+
+    @property
+    def _awgs(self) -> list[AwgEmulator]:
+        return [x for x in self._emulators.values() if isinstance(x, AwgEmulator)]
+
+    def _driver(self, config: InstrumentConfig) -> Awg | Detector:
+        if config.name not in self._emulators:
+            raise InputError("the bench was made for a config without it; emulate this config")
+        return self._emulators[config.name].driver(config)
+
+    def _build(self, stack: ExitStack, in_place: bool) -> None:
+        for config in self._config.instruments:
+            try:
+                if config.driver not in EMULATORS:
+                    if self._listener is not None:
+                        continue
+                    raise InputError(
+                        f"driver {config.driver!r} has no emulator, and would be run for real; "
+                        "take it out, or feed a stand-in of your own from `listener`"
+                    )
+                emulator = EMULATORS[config.driver](config, self._lock)
+                emulator.serve(stack, in_place)
+                driver: Any = emulator.driver(config)
+            except InputError as error:
+                raise InputError(f"instrument {config.name!r}: {error}") from None
+            except OSError as error:
+                raise InputError(
+                    f"instrument {config.name!r}: cannot listen at its address ({error.strerror}); "
+                    "end what does, or choose another"
+                ) from None
+            if isinstance(emulator, AwgEmulator):
+                emulator.started = self._play
+                self._outputs[config.name] = driver.outputs
+            self._emulators[config.name] = emulator
+            self.drivers[config.driver] = self._driver
+        if not self._awgs:
+            raise InputError("no AWG can be emulated; add an [[instrument]] table for one")
+
+    def _play(self, leader: AwgEmulator) -> None:
+        cables: dict[str, list[_Cable]] = {}
+        self._connect(leader, cables)
+        triggers = "sync" in cables and len(_pulses(cables["sync"][0])[0]) > 0
+        followers = [awg for awg in self._awgs if awg is not leader and triggers and awg.waiting]
+        for awg in followers:
+            self._connect(awg, cables)
+        if "count" not in cables or not len(starts := _shot_starts(cables)):
+            return
+        if len(followers) + 1 < len(self._awgs):
+            outcomes = {name: np.zeros(len(starts), int) for name in self._measurements}
+        else:
+            pulses = self._identify({name: found[0] for name, found in cables.items()}, starts)
+            outcomes = dict(self._lab.play(pulses, self._shots, self._seed))
+            self._played.append(Played(pulses, outcomes))
+            self._shots += len(starts)
+        for detector in self._emulators.values():
+            if isinstance(detector, DetectorEmulator):
+                widths = {
+                    name: self._gates(cables, name, detector.config.node)
+                    for name in detector.config.wiring
+                }
+                counts = {name: np.resize(outcomes[name], len(x)) for name, x in widths.items()}
+                detector.expose(counts, widths)
+        if self._listener is not None:
+            self._listener(outcomes)
+
+    @property
+    def _measurements(self) -> tuple[str, ...]:
+        return self._config.platform.measurements
+
+    def _connect(self, awg: AwgEmulator, cables: dict[str, list[_Cable]]) -> None:
+        outputs = self._outputs[awg.config.name]
+        for stream in awg.play():
+            for connector in set(stream.connectors) & outputs.channel.keys():
+                cable = _Cable(awg.config.node, stream, connector, outputs.volts.get(connector, 1))
+                cables.setdefault(outputs.channel[connector], []).append(cable)
+
+    def _gates(self, cables: Mapping[str, list[_Cable]], measurement: str, node: str) -> Floats:
+        """The widths of a detector's gates, from its own node if they are wired there."""
+        channel = "herald" if measurement == "herald" else "count"
+        local = any(x.config.node == node and channel in x.config.wiring for x in self._awgs)
+        for cable in cables.get(channel, []):
+            if cable.node == node or not local:
+                rises, falls = _pulses(cable)
+                return falls - rises
+        return np.zeros(0)
+
+    def _identify(self, cables: Mapping[str, _Cable], starts: Floats) -> Ints:
+        """The lab's number for each shot. It is shown only the shots that it has not seen."""
+        streams = list({id(cable.stream): cable.stream for cable in cables.values()}.values())
+        times = np.append(starts, max(stream.duration for stream in streams))
+        keys = list(zip(*(stream.windows(times) for stream in streams), strict=True))
+        numbers = {}
+        for key in dict.fromkeys(keys):
+            windows = {id(x): x.window(part) for x, part in zip(streams, key, strict=True)}
+            traces = {
+                name: _levels(windows[id(x.stream)][x.connector], x, name)
+                for name, x in cables.items()
+            }
+            digest = hashlib.sha256()
+            for name in sorted(traces):
+                digest.update(name.encode() + traces[name].edges.data + traces[name].values.data)
+            if (content := digest.digest()) not in self._known:
+                self._known[content] = self._lab.add(traces)
+            numbers[key] = self._known[content]
+        return np.array([numbers[key] for key in keys])
+
+
+def _levels(trace: Trace, cable: _Cable, channel: str) -> Trace:
+    """From volts back to a program's levels. A switch does not mind a DAC's rounding."""
+    levels = trace.values / cable.volts + 0.0
+    switched = not channel.endswith(("_i", "_q")) and np.abs(levels - np.rint(levels)).max() < 0.01
+    return Trace(trace.edges, np.rint(levels) if switched else levels)
+
+
+def _pulses(cable: _Cable) -> tuple[Floats, Floats]:
+    """When a channel rises and when it falls, in ns."""
+    trace = cable.stream.trace(cable.connector)
+    steps = np.diff((np.abs(trace.values) > cable.volts / 2).astype(int), prepend=0, append=0)
+    return trace.edges[steps > 0], trace.edges[steps < 0]
+
+
+def _shot_starts(cables: Mapping[str, list[_Cable]]) -> Floats:
+    if "sync" in cables:
+        return _pulses(cables["sync"][0])[0]
+    # Without sync, a shot shows by the channel that rises first, each time after the last gate.
+    switches = [found[0] for name, found in cables.items() if not name.startswith("q")]
+    rises = min((x for cable in switches if len(x := _pulses(cable)[0])), key=lambda x: x[0])
+    ends = _pulses(cables["count"][0])[1]
+    later = np.searchsorted(rises, ends[:-1])
+    return np.append(0.0, rises[later[later < len(rises)]] - rises[0])
+
+
+@contextmanager
+def emulate(
+    config: ConfigLike, *, seed: int = 0, listener: Listener | None = None, in_place: bool = False
+) -> Iterator[Bench]:
+    """Emulate a config's instruments, wired to its simulated lab. A block plays in no time.
+
+    They listen at free loopback addresses, which only the bench's `drivers` know, or `in_place`
+    at the config's own. `listener` is told each block's outcomes, by measurement. With one,
+    instruments that have no emulator are left to their own drivers.
+    """
+    bench = Bench(load_config(config), seed, listener)
+    with ExitStack() as stack:
+        bench._build(stack, in_place)
+        yield bench

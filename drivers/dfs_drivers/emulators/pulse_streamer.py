@@ -1,0 +1,145 @@
+"""A Pulse Streamer 8/2: JSON-RPC over HTTP, and sequences over its binary port."""
+
+import json
+import os
+import socket
+import struct
+from contextlib import ExitStack
+from threading import RLock
+from typing import Any
+
+import numpy as np
+
+from dfs_drivers.emulators.base import AwgEmulator, answer, listen, with_options
+from dfs_drivers.emulators.streams import Stream, constant
+from dfs_drivers.pulse_streamer import Options, PulseStreamer
+from dfs_pulses.instruments import InstrumentConfig
+
+_RPC_PORT, _BINARY_PORT = 8050, 21_328
+_HEADER, _STREAM = struct.Struct("<4I2Q"), struct.Struct("<qQ2h4BQ")
+_STEP = np.dtype([("ns", "<u4"), ("digital", "u1"), ("analog", "<i2", 2)])
+_MAGIC, _MAX_STEPS = 0x53504953, 2_000_000
+_IMMEDIATE, _SOFTWARE, _RISING = 0, 1, 2
+_MARKS = {"setTrigger": "upload", "startNow": "start", "hasFinished": "wait"}
+
+
+class PulseStreamerEmulator(AwgEmulator):
+    def __init__(self, config: InstrumentConfig, lock: RLock) -> None:
+        super().__init__(config, lock)
+        self._steps: Any = None
+        self._finished = False
+        self._rest = [0, 0, 0]
+        self._clock, self._trigger, self._rearm = 0, _IMMEDIATE, 0
+
+    def serve(self, stack: ExitStack, in_place: bool) -> None:
+        # The ports are fixed, so emulators differ in their address. Not every system has more
+        # loopback addresses than 127.0.0.1.
+        hosts = [f"127.82.{os.getpid() % 256}.{n}" for n in range(1, 33)] + ["127.0.0.1"]
+        for host in (hosts := [Options.parse(self.config.options).address] if in_place else hosts):
+            try:
+                with ExitStack() as both:
+                    both.enter_context(listen(host, _RPC_PORT, self._talk_rpc))
+                    both.enter_context(listen(host, _BINARY_PORT, self._talk_binary))
+                    stack.push(both.pop_all())
+            except OSError:
+                if host == hosts[-1]:
+                    raise
+            else:
+                self.address = host
+                return
+
+    def driver(self, config: InstrumentConfig) -> PulseStreamer:
+        return PulseStreamer(with_options(config, address=self.address))
+
+    def _talk_rpc(self, connection: socket.socket) -> None:
+        with connection.makefile("rb") as stream:
+            size = 0
+            while line := stream.readline().strip():
+                if line.lower().startswith(b"content-length:"):
+                    size = int(line[15:])
+            if not size:
+                return
+            request = json.loads(stream.read(size))
+        reply = {"jsonrpc": "2.0", "id": request["id"]}
+        with self.lock:
+            fault = self.fault(_MARKS.get(request["method"], ""))
+            try:
+                if fault == "error":
+                    raise ValueError("injected")
+                reply["result"] = self._call(request["method"], request.get("params", []))
+            except ValueError as error:
+                reply["error"] = {"code": -32_000, "message": str(error)}
+        body = json.dumps(reply).encode()[: 20 if fault == "short" else None]
+        head = b"HTTP/1.0 200 OK\r\nContent-Length: %d\r\n\r\n" % len(body)
+        answer(connection, head + body, fault)
+
+    def _call(self, method: str, parameters: list[Any]) -> Any:
+        answers = {
+            "getSerial": "EMULATED",
+            "getFirmwareVersion": "2.1.0",
+            "getClock": self._clock,
+            "getTriggerStart": self._trigger,
+            "getTriggerRearm": self._rearm,
+            "hasSequence": self._steps is not None,
+            "hasFinished": self._finished,
+            "isStreaming": False,
+            "getUnderflow": 0,
+        }
+        match method, parameters:
+            case "selectClock", [0 | 1 | 2 as source]:
+                self._clock = source
+            case "setTrigger", [0 | 1 | 2 | 3 | 4 as start, 0 | 1 as rearm]:
+                self._trigger, self._rearm = start, rearm
+            case "constant", [[_, *levels]]:
+                self._steps, self._finished, self._rest = None, False, levels
+            case "startNow", []:
+                if self._armed and self._trigger in (_IMMEDIATE, _SOFTWARE):
+                    self.started(self)
+            case _, [] if method in answers:
+                return answers[method]
+            case _:
+                raise ValueError(f"no method {method} with these parameters")
+        return 0
+
+    def _talk_binary(self, connection: socket.socket) -> None:
+        with connection.makefile("rb") as stream:
+            while len(head := stream.read(_HEADER.size)) == _HEADER.size:
+                magic, number, command, _, size, _ = _HEADER.unpack(head)
+                if magic != _MAGIC or not 32 <= size < 10**8:
+                    return
+                if len(body := stream.read(size)) < size:
+                    return
+                runs, count, a0, a1, digital, *_ = _STREAM.unpack_from(body)
+                with self.lock:
+                    fault = self.fault("arm")
+                    fits = 0 < count <= min(_MAX_STEPS, (size - 32) // _STEP.itemsize)
+                    refused = fault == "error" or command != 0 or runs != 1 or not fits
+                    if not refused:
+                        self._steps = np.frombuffer(body, _STEP, count, _STREAM.size)
+                        self._finished, self._rest = False, [digital, a0, a1]
+                        if self._trigger == _IMMEDIATE:
+                            self.started(self)
+                reply = _HEADER.pack(_MAGIC, number, refused, 0, 0, 0)
+                if not answer(connection, reply[: 16 if fault == "short" else None], fault):
+                    return
+
+    @property
+    def _armed(self) -> bool:
+        return self._steps is not None and not (self._finished and self._rearm)
+
+    @property
+    def waiting(self) -> bool:
+        return self._armed and self._trigger == _RISING
+
+    @property
+    def live(self) -> bool:
+        return self._armed or any(self._rest)
+
+    def play(self) -> list[Stream]:
+        self._finished = True
+        distinct, order = np.unique(self._steps.view("V9"), return_inverse=True)
+        steps = distinct.view(_STEP)
+        digital = np.unpackbits(steps["digital"][:, None], axis=1, bitorder="little")
+        levels = np.column_stack([digital, np.rint(steps["analog"] / 4) * 4 / 0x7FFF])  # 14 bits
+        pieces = [constant(ns, row) for ns, row in zip(steps["ns"].tolist(), levels, strict=True)]
+        return [Stream([*(f"d{n}" for n in range(8)), "a0", "a1"], 1.0, pieces, order)]

@@ -1,0 +1,109 @@
+"""A stand-in for the module Swabian.TimeTagger, with an eight-input tagger."""
+
+from threading import RLock
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from dfs_drivers.emulators.base import DetectorEmulator
+from dfs_drivers.time_tagger import Options, TimeTagger
+from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.instruments import InstrumentConfig
+
+
+class TimeTaggerEmulator(DetectorEmulator):
+    def __init__(self, config: InstrumentConfig, lock: RLock) -> None:
+        super().__init__(config, lock)
+        self._options = Options.parse(config.options)
+        self.counters: list[GatedCounter] = []
+        self.api = SimpleNamespace(
+            createTimeTagger=lambda serial: Tagger(self),
+            freeTimeTagger=lambda tagger: self.counters.clear(),
+            GatedCounter=GatedCounter,
+        )
+
+    def driver(self, config: InstrumentConfig) -> TimeTagger:
+        return TimeTagger(config, self.api)
+
+    def count(self, name: str, connector: int, clicks: Ints, widths: Floats) -> None:
+        gate = self._options.herald_gate if name == "herald" else self._options.count_gate
+        for counter in self.counters:
+            if gate and counter.edges == (gate, -gate) and connector in counter.clicks:
+                counter.clicks[connector] += clicks.tolist()
+                counter.widths[connector] += np.rint(widths * 1e3).astype(int).tolist()
+
+
+class Tagger:
+    def __init__(self, device: TimeTaggerEmulator) -> None:
+        self.device = device
+        self.short = False
+        self._levels = dict.fromkeys(range(1, 9), 0.5)
+        self._overflows = 0
+        self._stage = "read"
+
+    def getModel(self) -> str:
+        return "Time Tagger Ultra"
+
+    def getSerial(self) -> str:
+        return "EMULATED"
+
+    def getChannelList(self) -> list[int]:
+        return [sign * n for sign in (1, -1) for n in self._levels]
+
+    def getInvertedChannel(self, channel: int) -> int:
+        return -channel
+
+    def getTriggerLevel(self, channel: int) -> float:
+        return self._levels[channel]
+
+    def setTriggerLevel(self, channel: int, voltage: float) -> None:
+        self._levels[channel] = round(min(max(voltage, -2.5), 2.5), 3)
+
+    def getOverflows(self) -> int:
+        return self._overflows
+
+    def getOverflowsAndClear(self) -> int:
+        overflows, self._overflows = self._overflows, 0
+        return overflows
+
+    def sync(self, timeout: int = -1) -> bool:
+        self._stage = "arm" if self._stage == "read" else "read"
+        fault = self.device.fault(self._stage)
+        if fault == "drop" or (fault == "error" and self._stage == "arm"):
+            raise RuntimeError("USB communication failed")
+        self._overflows += fault == "error"
+        self.short |= fault == "short"
+        return fault != "timeout"
+
+
+class GatedCounter:
+    def __init__(
+        self,
+        tagger: Tagger,
+        click_channels: list[int],
+        begin_channel: int,
+        end_channel: int,
+        n_values: int,
+    ) -> None:
+        if not {*click_channels, begin_channel, end_channel} <= set(tagger.getChannelList()):
+            raise ValueError("invalid channel")
+        self._tagger, self._size = tagger, n_values
+        self.edges = begin_channel, end_channel
+        self.clicks: dict[int, list[int]] = {n: [] for n in click_channels}
+        self.widths: dict[int, list[int]] = {n: [] for n in click_channels}
+        tagger.device.counters.append(self)
+
+    def stop(self) -> None:
+        if self in self._tagger.device.counters:
+            self._tagger.device.counters.remove(self)
+
+    def _filled(self, values: list[int]) -> Any:
+        return np.array((values + [0] * self._size)[: self._size])
+
+    def getBinWidths(self) -> Any:
+        return self._filled(next(iter(self.widths.values())))
+
+    def getData(self) -> Any:
+        data = np.array([self._filled(clicks) for clicks in self.clicks.values()], np.int32)
+        return data[:, : self._size // 2] if self._tagger.short else data

@@ -1,0 +1,145 @@
+"""Swabian Pulse Streamer 8/2: each block is one list of steps, so nothing is sampled at all."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dfs_drivers.lowering import Runs, gather
+from dfs_drivers.options import AwgOptions, Host, Outputs
+from dfs_drivers.vendor import connected, require, talking_to
+from dfs_drivers.waiting import wait_played
+from dfs_pulses.arrays import Ints
+from dfs_pulses.config.sections import PositiveSeconds
+from dfs_pulses.errors import InputError, InstrumentError
+from dfs_pulses.instruments import Block, InstrumentConfig
+
+if TYPE_CHECKING:
+    from qupulse.program.loop import Loop
+
+__all__ = ["PulseStreamer"]
+
+STEP = np.dtype([("count", "<u4"), ("digi", "<u1"), ("a0", "<i2"), ("a1", "<i2")])
+MAX_STEPS = 1_000_000  # half of what the client takes, to leave room on older firmware
+_LONGEST = 2**31
+_SHORTEST_PULSE = 3  # ns; 2 on newer hardware
+
+
+class Options(AwgOptions):
+    address: Host
+    timeout: PositiveSeconds = 10.0
+
+
+class PulseStreamer:
+    """Connectors are d0 to d7, a0 and a1."""
+
+    def __init__(self, config: InstrumentConfig) -> None:
+        self.options = Options.parse(config.options)
+        digital = [f"d{n}" for n in range(8)]
+        self.outputs = Outputs(config, self.options, ["a0", "a1"], digital, (0.001, 1.0))
+        self.grid = self.frame = 8 if self.outputs.volts else 1  # analog runs at 125 MS/s
+        self._leader = config.leader
+        self._where = f"Pulse Streamer at {self.options.address}"
+        self._client: Any = None
+
+    def prepare(self, programs: Sequence["Loop"]) -> int:
+        shots = [self._steps(runs) for runs in self.outputs.runs(programs, Fraction(1, self.grid))]
+        self._all, self._sizes = np.concatenate(shots), np.array([len(shot) for shot in shots])
+        if (longest := int(self._sizes.max())) > MAX_STEPS:
+            raise InputError(
+                f"a shot needs {longest} steps, and {MAX_STEPS} fit; use square pulses"
+            )
+        return MAX_STEPS // longest
+
+    def _steps(self, runs: Runs) -> Any:
+        lengths = np.diff(runs.edges) * self.grid
+        steps = np.zeros(len(lengths), STEP)
+        for name, levels in zip(self.outputs.channel, runs.levels.T, strict=True):
+            if name in self.outputs.volts:
+                steps[name] = np.rint(levels * (self.outputs.volts[name] * 0x7FFF))
+                continue
+            steps["digi"] |= levels.astype(np.uint8) << int(name[1])
+            changes = runs.edges[np.flatnonzero(np.diff(levels, prepend=0, append=0))] * self.grid
+            if (shortest := np.diff(changes).min(initial=_SHORTEST_PULSE)) < _SHORTEST_PULSE:
+                raise InputError(
+                    f"channel {self.outputs.channel[name]} has a pulse or gap of {shortest} ns; "
+                    f"lengthen it to {_SHORTEST_PULSE} ns or more"
+                )
+        parts = -(-lengths // _LONGEST)
+        steps = np.repeat(steps, parts)
+        steps["count"] = _LONGEST
+        steps["count"][np.cumsum(parts) - 1] = lengths - (parts - 1) * _LONGEST
+        return steps
+
+    def native(self, order: Ints) -> Mapping[str, bytes]:
+        rows = self._all[gather(self._sizes, order)].tolist()
+        lines = ["ns,digital,a0,a1", *(",".join(map(str, row)) for row in rows), ""]
+        return {".csv": "\n".join(lines).encode()}
+
+    def connect(self) -> str:
+        self.close()
+        self._api = require("pulsestreamer", "pulsestreamer")
+        with talking_to(self._where):
+            self._client = client = _open(self._api, self.options)
+            return (
+                f"Swabian Instruments,Pulse Streamer 8/2,{client.getSerial()},"
+                f"{client.getFirmwareVersion()}"
+            )
+
+    def upload(self) -> None:
+        api, client = self._api, self._client
+        clock = api.ClockSource["EXT_10MHZ" if self.outputs.external_clock else "INTERNAL"]
+        start = api.TriggerStart["SOFTWARE" if self._leader else "HARDWARE_RISING"]
+        rearm = api.TriggerRearm.MANUAL  # or a later sync pulse would play the block again
+        with talking_to(self._where):
+            client.selectClock(clock)
+            client.setTrigger(start, rearm)
+            held = client.getClock(), client.getTriggerStart(), client.getTriggerRearm()
+        for wanted, found in zip((clock, start, rearm), held, strict=True):
+            if found != wanted:
+                raise InstrumentError(f"it reads back {found}, not {wanted}; check its clock input")
+
+    def arm(self, block: Block) -> None:
+        client = self._client
+        with talking_to(self._where):
+            client.stream(self._all[gather(self._sizes, block.order)], n_runs=1)
+            if not client.hasSequence() or client.isStreaming():
+                raise InstrumentError("it does not wait with the block; check for stray triggers")
+
+    def start(self) -> None:
+        with talking_to(self._where):
+            self._client.startNow()
+
+    def wait(self, block: Block) -> None:
+        with talking_to(self._where):
+            wait_played(self._client.hasFinished, block, self._leader)
+            if self._client.getUnderflow():
+                raise InstrumentError("it ran out of data in mid-block; use fewer or longer pulses")
+
+    def safe(self) -> None:
+        with talking_to(self._where):
+            connected(self._client).constant()  # all outputs at 0 V, and the sequence is dropped
+            if self._client.isStreaming():
+                raise InstrumentError("it does not stop; switch it off")
+
+    def close(self) -> None:
+        client, self._client = self._client, None
+        if client is not None:
+            client.__del__()  # the client's only way to close its socket
+
+
+def _open(api: Any, options: Options) -> Any:
+    # The client prints, from our worker threads, to the standard output that --json owns.
+    for module in api.jrpc.pulse_streamer_jrpc, api.pulse_streamer_base:
+        module.print = lambda *words: logging.getLogger(__name__).debug("%s", words)
+
+    class Client(api.PulseStreamer):  # type: ignore[misc]
+        _has_binary = False  # its __del__ reads this, even after __init__ has failed
+
+    client = Client(options.address)
+    client.proxy.client.transport.request_kwargs["timeout"] = options.timeout
+    if client._socket is not None:
+        client._socket.settimeout(options.timeout)
+    return client

@@ -1,0 +1,100 @@
+"""The bridge, on qupulse's own HardwareSetup with its dummy AWG and DAC."""
+
+import numpy as np
+import pytest
+from qupulse.hardware.awgs.base import ProgramEntry
+from qupulse.hardware.awgs.dummy import DummyAWG
+from qupulse.hardware.dacs.dummy import DummyDAC
+from qupulse.hardware.setup import HardwareSetup, MarkerChannel, MeasurementMask, PlaybackChannel
+from qupulse.program.loop import Loop
+from qupulse.utils.types import TimeType
+
+from dfs_drivers.bridge import Bridge
+from dfs_drivers.traces import Trace
+from dfs_pulses.errors import InputError, InstrumentError
+from dfs_pulses.instruments import InstrumentConfig
+from drivers.rig import block, deviation, flat, programs, shot
+
+WIRING = {"q0_i": "I", "q0_q": "Q", "sync": "M1", "cool": "M2", "count": "M3"}
+
+
+def table(wiring, **options):
+    return InstrumentConfig(name="x", driver="qupulse", leader=True, wiring=wiring, **options)
+
+
+@pytest.fixture
+def lab():
+    awg, dac = DummyAWG(sample_rate=2e9, num_channels=2, num_markers=3), DummyDAC()
+    setup, calls = HardwareSetup(), []
+    for n, name in enumerate("IQ"):
+        setup.set_channel(name, PlaybackChannel(awg, n))
+    for n in range(3):
+        setup.set_channel(f"M{n + 1}", MarkerChannel(awg, n))
+    setup.set_measurement("PMT", MeasurementMask(dac, "A"))
+    bridge = Bridge(
+        setup,
+        sample_rate=2e9,
+        start=lambda: calls.append("start"),
+        stop=lambda: calls.append("stop"),
+        operations={dac: ["sum"]},
+    )
+    return bridge, awg, dac, calls
+
+
+def test_a_block_reaches_the_awg_and_the_dac_in_order(lab):
+    bridge, awg, dac, calls = lab
+    driver, detector = bridge.awg(table(WIRING)), bridge.detector(table({"q0": "PMT"}))
+    shots = [
+        Loop(children=[program], measurements=[("q0", 100 + n, 50)])
+        for n, program in enumerate(programs(driver.grid, driver.frame, 3))
+    ]
+    driver.prepare(shots)
+    assert "DummyAWG" in driver.connect()
+    for order in [1], [2, 0, 2, 1]:
+        driver.arm(block(order))
+        driver.start()
+        driver.wait(block(order))
+
+    program, channels, markers, transformations = awg._programs[awg._armed]
+    # This is how qupulse's own AWG drivers sample what they are given.
+    rate = TimeType.from_fraction(2, 1)
+    entry = ProgramEntry(program, channels, markers, (1, 1), (0, 0), transformations, rate)
+    assert sum(len(analog[0]) for analog, _ in entry._waveforms.values()) < 20_000
+    steps = [step for played in program for step in played]
+    for column, name in enumerate(WIRING):
+        values = [np.array(sum(entry._waveforms[x.waveform], ())[column], float) for x in steps]
+        assert all(len(x) >= 192 and len(x) % 16 == 0 for x in values)
+        assert all(
+            x.repetition_count == 1 or np.ptp(y) == 0 for x, y in zip(steps, values, strict=True)
+        )
+        lengths = [np.full(len(y), x.repetition_count) for x, y in zip(steps, values, strict=True)]
+        trace = Trace.from_runs(np.concatenate(lengths), np.concatenate(values), 2)
+        assert deviation(trace, [shots[n] for n in order], name, 2) < 1e-7
+
+    starts = np.cumsum([0, *(int(shots[n].duration) for n in order[:-1])])
+    begins, lengths = dac._measurement_windows[dac.armed_program]["A"]
+    assert (begins.tolist(), set(lengths)) == ((starts + 100 + order).tolist(), {50})
+    assert dac._operations[dac.armed_program] == ["sum"]
+    assert all("q0" in program.get_measurement_windows() for program in shots)
+    dac.measured_data.append({"A": np.array([3.0, 0.0, 9.0, 1.0])})
+    assert detector.read(block(order))["q0"].tolist() == [3, 0, 9, 1]
+    driver.safe()
+    assert (calls, awg._armed) == (["start", "start", "stop"], None)
+
+
+def test_refusals(lab):
+    bridge, awg, dac, _ = lab
+    with pytest.raises(InputError, match=r"wiring\.sync = 'M9': not in the setup"):
+        bridge.awg(table({"sync": "M9"}))
+    with pytest.raises(InputError, match="wired there too"):
+        bridge.awg(table({"sync": "M1", "cool": "M1"}))
+    with pytest.raises(InputError, match="unknown key 'address'"):
+        bridge.awg(table(WIRING, address="x"))
+    with pytest.raises(InputError, match="this is a marker"):
+        bridge.awg(table({"q0_i": "M1"})).prepare([shot(flat(800, q0_i=0.5))])
+    awg._sample_rate = 1e9
+    with pytest.raises(InstrumentError, match=r"runs at 1e\+09 Hz"):
+        bridge.awg(table(WIRING)).connect()
+    dac.measured_data.append({"A": np.array([0.31])})
+    with pytest.raises(InstrumentError, match="one whole number"):
+        bridge.detector(table({"q0": "PMT"})).read(block([0]))
