@@ -175,7 +175,8 @@ def stored_plan(campaign: CampaignFile) -> Plan:
 
 def split_herald(config: Config, readings: Ints) -> tuple[Ints, Bools]:
     """The qubits' readings, and which shots count."""
-    return readings[:, : config.qubits], (readings[:, config.qubits :] > 0).all(axis=1)
+    heralds = readings[:, config.qubits :]
+    return readings[:, : config.qubits], np.asarray((heralds > 0).all(axis=1))
 
 
 def replay(campaign: CampaignFile, plan: Plan, shots: int | None = None) -> Tracker:

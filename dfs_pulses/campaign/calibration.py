@@ -74,10 +74,10 @@ def _evaluate(plan: Plan, dry_run: bool, order: Ints, readings: Ints, kept: Bool
     model, settings = plan._model, len(plan._model.theta)
     states = [np.minimum(readings[order == settings + 4 + s], _HIGHEST_READING) for s in (0, 1)]
     size = max(2, 1 + max(int(state.max()) for state in states))
-    counts = [[np.bincount(column, minlength=size).tolist() for column in s.T] for s in states]
+    counts = tuple(tuple(np.bincount(c, minlength=size).tolist() for c in s.T) for s in states)
     readout = Readout.of(plan.config.platform, counts)
     parity = readout.weights(readings).prod(axis=1) * kept
-    sums = np.array([np.bincount(order, parity**power) for power in (1, 2)])
+    sums: Floats = np.array([np.bincount(order, parity**power) for power in (1, 2)])
 
     # The near half of the phases plays +k and shows φ + offset. The far half shows φ - offset.
     groups = np.concatenate([2 * model.fringe + model.far, np.full(4, 2 * len(model.phases))])

@@ -78,7 +78,7 @@ def _gain(ratio: float) -> str:
     return f"takes {ratio:.3g} times as long" + ", so it is the better way" * (ratio < 1)
 
 
-def plan_tables(plan: dict[str, Any]) -> list[Table]:
+def plan_tables(plan: dict[str, Any], noise_known: bool) -> list[Table]:
     """From what `Plan.to_dict` gives."""
     runs, flips = [], []
     for index, vertex in enumerate(plan["vertices"]):
@@ -104,12 +104,13 @@ def plan_tables(plan: dict[str, Any]) -> list[Table]:
         for name, unit in plan["unit"].items()
     ]
     best = plan["best_time"]
+    caveat = "" if noise_known else " (if noise without a `std` does not dephase it)"
     outlook = [
         ["merit per shot", f"{plan['merit']:.6g} (proven: none below {plan['lower_bound']:.6g})"],
         ["one shot", duration(plan["shot_duration"])],
         ["readout keeps", f"{plan['readout_efficiency']:.3g} of the information"],
-        ["best sensing time", duration(best) if best else "the longest: nothing dephases"],
-        ["unentangled sensing", _gain(plan["gain"]["unentangled"])],
+        ["best sensing time", duration(best) if best else "the longest: no dephasing is stated"],
+        ["unentangled sensing", _gain(plan["gain"]["unentangled"]) + caveat],
         ["one signal at a time", _gain(plan["gain"]["one_at_a_time"])],
     ]
     return [

@@ -61,7 +61,7 @@ def forecast(
 
     def per_second(runs: Floats) -> Floats:
         scores, seconds = figures(runs, config.sensing_time)
-        return np.exp(np.maximum(scores, -400)) * config.sensing_time / seconds
+        return np.asarray(np.exp(np.maximum(scores, -400)) * config.sensing_time / seconds)
 
     shortest, best_time = 20e-9 * sequencer.controls.grid, None
     if config.platform.coherence_time or any(noise.correlation_time for noise in config.noises):

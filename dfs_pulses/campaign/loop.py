@@ -170,14 +170,14 @@ def _goal(plan: Plan, shots: int | None, target: Target | None) -> dict[str, Any
 
 
 def _reached(plan: Plan, tracker: Tracker, goal: dict[str, Any]) -> bool:
-    """A target is judged only by the full fit at the end of a round."""
+    """A target is judged only by the full fit at the end of a round, ambiguity included."""
     if tracker.shots >= goal["shots"]:
         return True
-    if not goal["target"] or tracker.shots != tracker.round.start:
+    if not goal["target"] or not 0 < tracker.shots == tracker.round.start:
         return False
     fit, _ = tracker.conclude()
     variances = dict(zip(plan.signals, np.diag(fit.signals(tracker.model)[1]), strict=True))
-    return not fit.ambiguous and all(variances[n] <= e**2 for n, e in goal["target"].items())
+    return all(variances[n] <= e**2 for n, e in goal["target"].items())
 
 
 def _unused(stem: str) -> Path:

@@ -89,8 +89,8 @@ def _design(config: Config, sequencer: Sequencer) -> tuple[Floats, Floats, float
     readout = Readout.of(config.platform).efficiency * config.platform.herald_rate
     if (kept := math.exp(2 * ceiling) * readout) < _LEAST_INFORMATION:
         raise InputError(
-            f"a shot carries no information: the contrast is {math.exp(ceiling):.2g} and the readout "
-            f"keeps {readout:.2g}. Use fewer sensors, a shorter sensing.time or a better readout"
+            f"a shot carries no information: the contrast is {math.exp(ceiling):.2g} and the "
+            f"readout keeps {readout:.2g}. Use fewer sensors, a shorter time or a better readout"
         )
     known: dict[bytes, tuple[float, float]] = {}
 
@@ -121,7 +121,7 @@ def _design(config: Config, sequencer: Sequencer) -> tuple[Floats, Floats, float
 
 def _ladder(time: float, reach: float) -> list[float]:
     """Sensing times up to `time`, of which the shortest cannot wrap the phase."""
-    excess = max(1.0, reach / UNWRAPPED_PHASE)
+    excess = max(2.0, reach / UNWRAPPED_PHASE) if reach > UNWRAPPED_PHASE else 1.0
     rungs = math.ceil(math.log(excess, _RUNG_RATIO))
     return [time * excess ** (-rung / rungs) for rung in range(rungs, 0, -1)] + [time]
 
@@ -156,7 +156,7 @@ def _notes(config: Config, sequencer: Sequencer, unranged: Bools) -> Iterator[st
     strongest += np.linalg.norm(
         config.noise_coupling.T * [n.std or 0 for n in config.noises], axis=1
     )
-    lengths = [p.length for p in sequencer.preparation.pulses if p.qubit is not None]
+    lengths: list[float] = [p.length for p in sequencer.preparation.pulses if p.qubit is not None]
     lengths += [sequencer.controls.local("flip", j, 0).length for j in range(config.qubits)]
     lengths += [config.platform.gate_time * 1e9] * (config.platform.preparation == "ms")
     if (phase := strongest.max() * max(lengths) / 1e9) > 0.5:

@@ -93,7 +93,7 @@ class Plan(Displayed):
         return (*self._record.notes, *self._concerns())
 
     def shots_for(self, target: Target) -> int:
-        """The shots until the errors are as small as `target`: "1 pT", or a dict of them by name."""
+        """The shots until the errors are as small as `target`: "1 pT", or a dict by name."""
         errors = target_errors(self.config, self._model, target)
         variances = dict(zip(self.signals, np.diag(self._covariance), strict=True))
         bound = max(variances[name] / error**2 for name, error in errors.items())
@@ -142,7 +142,7 @@ class Plan(Displayed):
         }
 
     def _tables(self) -> list[Table]:
-        return plan_tables(self.to_dict())
+        return plan_tables(self.to_dict(), all(noise.std for noise in self.config.noises))
 
     # What follows serves the run loop.
 
@@ -220,6 +220,11 @@ class Plan(Displayed):
         )
 
     def _concerns(self) -> Iterator[str]:
+        for vertex in np.flatnonzero(self.rates < 1e-3):
+            yield (
+                f"Vertex {vertex} is played once in {1 / self.rates[vertex]:.2g} shots. If a "
+                "signal depends on it, check objective.weights, which count in each signal's unit."
+            )
         if self._warm_up > 20_000:
             yield (
                 f"The readout and heralding keep {self._yield:.2g} of the information, and the "

@@ -126,7 +126,7 @@ class Rack:
             values = self._readings.get(name, np.zeros(0, dtype=int))
             if values.shape != (shots,):
                 raise InstrumentError(
-                    f"{name} has {values.size} readings for {shots} shots: a gate was missed or extra"
+                    f"{name} has {values.size} readings for {shots} shots (missed or extra gate)"
                 )
             if values.dtype.kind not in "biuf" or not np.all((values >= 0) & (values < 2**32)):
                 raise InstrumentError(f"{name} has readings that are no counts")

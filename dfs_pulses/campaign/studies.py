@@ -63,7 +63,7 @@ class Study(Displayed):
 
     @property
     def _losses(self) -> Floats:
-        return np.einsum("cki,ij,ckj->ck", self.errors, self.plan.config.weights, self.errors)  # type: ignore[no-any-return]
+        return np.asarray((self.errors @ self.plan.config.weights * self.errors).sum(axis=2))
 
     def to_dict(self) -> dict[str, Any]:
         """What `study --json` prints."""

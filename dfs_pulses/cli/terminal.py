@@ -44,7 +44,7 @@ def _finite(data: Any) -> Any:
 
 @contextmanager
 def progress_bar(said: set[str]) -> Iterator[Callable[["Result", int], None]]:
-    """A bar with live estimates, or lines for a log. Each new warning is shown and put in `said`."""
+    """A bar with live estimates, or lines for a log. New warnings are shown and put in `said`."""
     console = Console(stderr=True)
     bar = Progress(
         BarColumn(20),

@@ -61,7 +61,8 @@ def evaluate(expression: str, positions: Floats) -> Floats:
         "fourier": _fourier,
         "point_source": partial(_point_source, positions.T),
         "dipole": partial(_dipole, positions.T),
-    } | {name: partial(_apply, getattr(np, name)) for name in _ELEMENTARY}
+        **{name: partial(_apply, getattr(np, name)) for name in _ELEMENTARY},
+    }
 
     def walk(node: ast.expr, depth: int) -> Any:
         if depth > MAX_DEPTH:

@@ -20,12 +20,15 @@ from dfs_pulses.config.text import read_text
 from dfs_pulses.errors import InputError, suggest
 
 MAX_SENSING_TIME = 1000.0
+MAX_SENSORS = 4096
 _TEMPLATE_MEGABYTES = 4
 
 
 def resolve(file: ConfigFile, folder: Path) -> Config:
     positions = _positions(file.array, folder) if file.array else None
     n = len(positions) if positions is not None else len(file.signal[0].values or ())
+    if n > MAX_SENSORS:
+        raise InputError(f"{n} sensors are more than the limit of {MAX_SENSORS}; use fewer")
     given = _platform_table("platform", file.platform, folder)
     table = _preset(given) | given
     sensitivity = table.pop("sensitivity")
@@ -134,7 +137,7 @@ def _radians_per_second(key: str, unit: str, sensitivity: Any, n: int) -> Floats
         for item in sensitivity if isinstance(sensitivity, list) else [sensitivity]:
             number, per_field = units.split(item, "GHz/T")
             hertz.append(number * units.shift(per_field, unit, key))
-        return 2 * np.pi * np.array(each("it", tuple(hertz), n))
+        return np.array(each("it", tuple(2 * np.pi * value for value in hertz), n))
 
 
 def _positive(key: str, value: Any, unit: str) -> float | None:

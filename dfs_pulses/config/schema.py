@@ -8,6 +8,7 @@ from dfs_pulses.config.model import InstrumentConfig, Name, RunOptions
 from dfs_pulses.config.sections import Count, Hertz, Number, PositiveSeconds, Radians, Section
 
 MAX_CYCLES = 64
+_MAX_TABLES = 256  # of each kind; the planner has tighter limits, and explains them
 
 _Row = Annotated[
     tuple[Number, ...],
@@ -72,8 +73,8 @@ class SimulationTable(Section):
 
 class ConfigFile(Section):
     array: ArrayTable | None = None
-    signal: Annotated[tuple[SignalTable, ...], Field(min_length=1)]
-    noise: tuple[NoiseTable, ...] = ()
+    signal: Annotated[tuple[SignalTable, ...], Field(min_length=1, max_length=_MAX_TABLES)]
+    noise: Annotated[tuple[NoiseTable, ...], Field(max_length=_MAX_TABLES)] = ()
     objective: ObjectiveTable = ObjectiveTable()
     sensing: SensingTable = SensingTable()
     platform: dict[str, Any] = Field(default_factory=dict)

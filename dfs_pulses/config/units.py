@@ -41,7 +41,7 @@ _QUANTITY = re.compile(rf"({NUMBER})\s*(.*)", re.DOTALL)
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry(_DEFINITIONS.strip().splitlines())  # type: ignore[arg-type]
+    return pint.UnitRegistry(_DEFINITIONS.strip().splitlines())
 
 
 def _unit(text: str) -> Any:

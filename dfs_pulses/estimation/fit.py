@@ -54,7 +54,10 @@ def fit(model: Model, tally: Tally) -> Fit:
             renumbered[model.fringe[setting]], model.theta[setting], shots[keep], parity[keep]
         )
         best = maximise(cells, model.design[used], point, contrast[used], vague)
-        point, information = best.point, best.information
+        # A phase's variance goes as 1 / C², whose mean exceeds 1 / Ĉ² by 3 var(C) / C².
+        doubt = 1 + 3 * best.contrast_variance / best.contrast**2
+        point = best.point
+        information = model.design[used].T * (best.by_fringe / doubt) @ model.design[used] + vague
         contrast[used], contrast_variance[used] = best.contrast, best.contrast_variance
     return Fit(point, information, contrast, np.sqrt(contrast_variance), used, ambiguous, phasors)
 

@@ -1,6 +1,7 @@
 """Maximise Σ shots · log(1 + C Λ cos(φ + θ)) over the signals and each fringe's contrast."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +20,10 @@ class Cells:
 
 @dataclass(frozen=True)
 class Optimum:
-    """`information` (r, r) is the Fisher information on `point`, with the contrasts unknown."""
+    """`by_fringe` (F,) is the Fisher information on each phase, with the contrast unknown."""
 
     point: Floats
-    information: Floats
+    by_fringe: Floats
     contrast: Floats
     contrast_variance: Floats
 
@@ -52,19 +53,20 @@ def maximise(
         value = cells.shots @ np.log1p(mean) + barrier * np.log1p(-(contrast**2)).sum()
         return value - (point - start) @ prior @ (point - start) / 2, by_phase, by_contrast, mean
 
-    def sums(*terms: Floats) -> list[Floats]:
+    def sums(*terms: Floats) -> list[Any]:
         return [np.bincount(cells.fringe, cells.shots * term, size) for term in terms]
 
-    def curvature(p: Floats, c: Floats, contrast: Floats) -> tuple[Floats, Floats, Floats]:
+    def curvature(p: Floats, c: Floats, contrast: Floats) -> tuple[Floats, ...]:
         pp, pc, cc = sums(p * p, p * c, c * c)
         cc = cc + 2 * barrier * (1 + contrast**2) / (1 - contrast**2) ** 2
-        return design.T * (pp - pc**2 / cc) @ design + prior, pc, cc
+        by_fringe = pp - pc**2 / cc
+        return design.T * by_fringe @ design + prior, by_fringe, pc, cc
 
     point = start
     value, by_phase, by_contrast, mean = evaluate(point, contrast)
     for _ in range(50):
         scores = by_phase / (1 + mean), by_contrast / (1 + mean)
-        information, pc, cc = curvature(*scores, contrast)
+        information, _, pc, cc = curvature(*scores, contrast)
         phase_score, contrast_score = sums(*scores)
         contrast_score = contrast_score - 2 * barrier * contrast / (1 - contrast**2)
         score = design.T @ (phase_score - pc * contrast_score / cc) - prior @ (point - start)
@@ -82,6 +84,6 @@ def maximise(
         else:
             break
     spread = np.sqrt(1 - mean**2)
-    information, pc, cc = curvature(by_phase / spread, by_contrast / spread, contrast)
+    information, by_fringe, pc, cc = curvature(by_phase / spread, by_contrast / spread, contrast)
     shared = np.einsum("fi,if->f", design, np.linalg.solve(information, design.T))
-    return Optimum(point, information, contrast, 1 / cc + (pc / cc) ** 2 * shared)
+    return Optimum(point, by_fringe, contrast, 1 / cc + (pc / cc) ** 2 * shared)

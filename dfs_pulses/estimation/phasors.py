@@ -30,12 +30,12 @@ class Phasors:
     @property
     def significance(self) -> Floats:
         """(contrast / its error)²"""
-        return np.abs(self.value) ** 2 * self.radial
+        return np.asarray(np.abs(self.value) ** 2 * self.radial)
 
     @property
     def variance(self) -> Floats:
         """of the phase"""
-        return 1 / (np.abs(self.value) ** 2 * self.across + 1e-12)
+        return np.asarray(1 / (np.abs(self.value) ** 2 * self.across + 1e-12))
 
 
 def fit_phasors(total: Floats, single: Complexes, double: Complexes) -> Phasors:

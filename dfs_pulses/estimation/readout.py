@@ -43,7 +43,7 @@ class Readout:
             seen = np.pad(seen, ((0, 0), (0, 0), (0, size - seen.shape[2])))
             return cls((seen + _PRIOR_SHOTS * shape) / (shots + _PRIOR_SHOTS))
         if platform.readout == "bits":
-            pure = np.eye(2)[:, None, :]
+            pure: Floats = np.eye(2)[:, None, :]
         else:
             means = np.array([platform.counts_0, platform.counts_1])
             pure = _poisson(means, int(means.max() + 10 * means.max() ** 0.5 + 10))
@@ -58,7 +58,7 @@ class Readout:
     def weights(self, readings: Ints) -> Floats:
         """λ for readings (shots, qubits)."""
         last = self._weights.shape[1] - 1
-        return self._weights[self._qubits, np.minimum(readings, np.int64(last))]
+        return np.asarray(self._weights[self._qubits, np.minimum(readings, np.int64(last))])
 
     def bits(self, readings: Ints) -> Ints:
         """The likelier state of each qubit."""

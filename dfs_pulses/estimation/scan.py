@@ -86,5 +86,5 @@ def _fit(theta: Floats, parity: Floats) -> tuple[float, float, float, float]:
         tolerance=1e-4,
     )
     offset = (best.point[0] + np.pi) % (2 * np.pi) - np.pi
-    errors = best.contrast_variance[0] ** 0.5, best.information[0, 0] ** -0.5
+    errors = best.contrast_variance[0] ** 0.5, (best.by_fringe[0] + 1e-12) ** -0.5
     return float(best.contrast[0]), float(errors[0]), float(offset), float(errors[1])

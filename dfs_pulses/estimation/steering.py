@@ -11,13 +11,17 @@ from dfs_pulses.estimation.phasors import Phasors
 
 _CERTAIN = 30.0  # (contrast / its error)² at which a wrong fringe is no longer a concern
 _RUNG_SHARE = 0.003  # each short rung keeps this share of its vertex's shots, as a check
-_CONTRAST_SHARE = 0.01  # and this share keeps watch on the contrast
+_CONTRAST_SHARE = 0.005  # and this share keeps watch on the contrast
 
 
 def steer(model: Model, phasors: Phasors, shots: int, efficiency: float) -> Floats:
     """Rates (settings,) for a round of `shots`, each of which adds `efficiency` to Σ Λ²."""
-    # The information that each fringe still lacks along its phasor; it may double in a round.
-    lack = np.clip(_CERTAIN / (phasors.significance + 1e-12) - 1, 0, 1)
+    # Shots that measure the contrast are lost to the phase. So at the longest time, take only
+    # enough to keep the chance of a misread fringe, exp(-significance / 2), out of the error bar.
+    wanted = np.full(len(model.phases), _CERTAIN)
+    wanted[model.longest] = np.maximum(12, 2 * np.log(20 / phasors.variance[model.longest]))
+    # The information that each fringe still lacks along its phasor; it grows by half at most.
+    lack = np.clip(wanted / (phasors.significance + 1e-12) - 1, 0, 0.5)
     lack = (lack * phasors.radial + 2 * (lack > 0)) / (
         efficiency * shots * model.rates[model.vertex]
     )
@@ -59,4 +63,4 @@ def _around_the_slope(phases: int, phase: float, for_contrast: float, skew: floa
     half = np.full(phases // 2, (1 - aimed) / (phases // 2))
     half[below % len(half)] += aimed * (1 - part)
     half[(below + 1) % len(half)] += aimed * part
-    return np.concatenate([half, half]) / 2
+    return np.tile(half / 2, 2)

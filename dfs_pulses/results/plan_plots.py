@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 
 from dfs_pulses.campaign.display import duration
 from dfs_pulses.campaign.plans import Plan
+from dfs_pulses.config.model import Source
 from dfs_pulses.results.canvas import MOST_PANELS, label, panels
 
 _ROLES = {"init": "C7", "prepare": "C2", "flip": "C3", "analysis": "C0", "readout": "C1"}
@@ -17,7 +18,7 @@ _MOST_QUBITS = 12
 
 def fields_figure(plan: Plan) -> Figure:
     config = plan.config
-    sources = [("signal", s) for s in config.signals[:MOST_PANELS]]
+    sources: list[tuple[str, Source]] = [("signal", s) for s in config.signals[:MOST_PANELS]]
     sources += [("noise", s) for s in config.noises[:MOST_PANELS]]
     places = np.array(config.positions or [(j, 0, 0) for j in range(config.qubits)])
     first, second = sorted(np.argsort(-np.ptp(places, axis=0), kind="stable")[:2])

@@ -17,6 +17,7 @@ def log_contrast(sequencer: Sequencer, run: Run, noises: Sequence[Noise]) -> flo
     platform = controls.platform
     loss = -(platform.qubits - 1) * math.log1p(-platform.gate_error)
     # A relative area error ε costs (πε)² / 4 in a flip and half as much in a π/2 pulse.
+    # That is a mean over each qubit's own phase, which the noise scrambles.
     quarters = np.array([2 * len(flips) + 1 for flips in run.flips], dtype=float)
     for pulse in preparation.pulses:
         if pulse.qubit is not None:

@@ -10,6 +10,7 @@ from dfs_pulses.errors import InputError
 from dfs_pulses.sequencing.pulses import Controls, Pulse
 
 SYNC_NS = 100
+_MOST_DIPOLAR = 64  # its pulses grow as n²
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,11 @@ def _dipolar(controls: Controls, start: int) -> Preparation:
         raise InputError(
             "platform.simultaneous = false: the dipolar preparation flips several qubits at once; "
             'use preparation = "heralded", or a `prepare` stage of your own'
+        )
+    if n > _MOST_DIPOLAR:
+        raise InputError(
+            f"the dipolar preparation is limited to {_MOST_DIPOLAR} qubits, not {n}; "
+            'use platform.preparation = "heralded"'
         )
     quarter = [controls.rotation(qubit) for qubit in range(n)]
     pulses = [controls.rotate("prepare", 0, start, 1, math.pi / 2)]

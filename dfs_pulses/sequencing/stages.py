@@ -23,8 +23,9 @@ class CustomStage:
         self._name, self._stage, self._platform, self._grid = name, stage, platform, grid
         self._measured: dict[int, tuple[int, tuple[int, int]]] = {}
         try:
-            _vet(json.loads(stage.template))
-            self._template = JSONSerializableDecoder(storage={}).decode(stage.template)
+            tree = json.loads(stage.template, object_hook=_nameless)
+            _vet(tree)
+            self._template = JSONSerializableDecoder(storage={}).decode(json.dumps(tree))
             channels = set(self._template.defined_channels)
         except (ValueError, KeyError, AttributeError, ImportError, RecursionError) as error:
             raise self._refuse(f"not a usable qupulse template: {str(error)[:200]}") from None
@@ -99,6 +100,11 @@ class CustomStage:
         return self._measured[qubit]
 
 
+def _nameless(table: dict[str, Any]) -> dict[str, Any]:
+    """qupulse saves a named part in a file of its own, and `compile` writes whole programs."""
+    return {key: value for key, value in table.items() if key != "#identifier"}
+
+
 def _vet(value: Any, key: str = "") -> None:
     """qupulse imports each `#type` and hands other text to `eval`. Let only formulas through."""
     if isinstance(value, dict):
@@ -110,7 +116,7 @@ def _vet(value: Any, key: str = "") -> None:
     elif key == "#type":
         if not str(value).startswith("qupulse.pulses."):
             raise ValueError(f"{value!r} is no pulse; save it whole, without named parts")
-    elif isinstance(value, str) and key != "#identifier" and not _is_formula(value):
+    elif isinstance(value, str) and not _is_formula(value):
         raise ValueError(f"{value!r} is neither a plain name nor a plain formula")
 
 

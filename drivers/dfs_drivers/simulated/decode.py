@@ -41,7 +41,7 @@ def decode(traces: Mapping[str, Trace], platform: Platform) -> Shot:
         return Trace(trace.edges + _delay(platform, channel), trace.values)
 
     drives = tuple(
-        _drives(*map(arriving, platform.drive_channels(qubit)), arriving("global"), platform, qubit)
+        _drives([*map(arriving, (*platform.drive_channels(qubit), "global"))], platform, qubit)
         for qubit in range(platform.qubits)
     )
     entangle, gate = arriving("entangle"), None
@@ -71,10 +71,12 @@ def _area(trace: Trace, start: float, end: float) -> float:
     return float(trace.values @ np.diff(np.clip(trace.edges, start, end))) if start < end else 0.0
 
 
-def _drives(x: Trace, y: Trace, both: Trace, platform: Platform, qubit: int) -> tuple[Drive, ...]:
+def _drives(traces: list[Trace], platform: Platform, qubit: int) -> tuple[Drive, ...]:
+    x, y, both = traces
     edges = np.unique(np.concatenate([x.edges, y.edges, both.edges]))
     starts = edges[:-1]
-    rate = (x.at(starts) + 1j * y.at(starts)) * np.pi / (platform.pi_time[qubit] * 1e9)
+    rate = np.asarray(x.at(starts) + 1j * y.at(starts), dtype=complex)
+    rate *= np.pi / (platform.pi_time[qubit] * 1e9)
     if platform.intermediate_frequency:
         # A run that outlasts a period of the mixer's offset is not on resonance: it averages out.
         turns = platform.intermediate_frequency / 1e9

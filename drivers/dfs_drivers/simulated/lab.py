@@ -83,7 +83,7 @@ class SimulatedLab:
             return np.where(exposure >= 0.5, bits, 1)
         means = np.array([platform.counts_0, platform.counts_1])
         expected = np.where(bits, means[1, :, None], means[0, :, None]) * exposure
-        counts = np.zeros_like(bits)
+        counts: Ints = np.zeros_like(bits)
         for mean in np.unique(np.outer(means, np.unique(exposure))):
             where = expected == mean
             counts[where] = np.searchsorted(_poisson_cdf(float(mean)), photons[where])

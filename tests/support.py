@@ -1,0 +1,85 @@
+"""Configs and small tools that several test files share."""
+
+import json
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+
+from dfs_drivers.simulated import SimulatedLab
+from dfs_drivers.traces import render
+from dfs_pulses import load_config
+from dfs_pulses.campaign.plans import sequencer_for
+from dfs_pulses.sequencing.templates import Templates
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "dfs_pulses"]
+PERFECT = {"pulse_error": 0.0, "gate_error": 0.0, "coherence_time": "1e6 s"}
+
+
+def example(name="ion-chain", **changes):
+    """An example's tables, with keys of some tables replaced."""
+    tables = tomllib.loads((ROOT / "configs" / f"{name}.toml").read_text("utf-8"))
+    for key, change in changes.items():
+        tables[key] = tables.get(key, {}) | change if isinstance(change, dict) else change
+    return tables
+
+
+def chain(n, preset, time, field, **platform):
+    """One signal of uneven shape whose true amplitude is `field`."""
+    return {
+        "signal": [{"name": "a", "unit": "nT", "values": np.cos(1 + 2 * np.arange(n)).tolist()}],
+        "sensing": {"time": time},
+        "platform": {"preset": preset, **platform},
+        "simulation": {"truth": {"a": field}},
+    }
+
+
+class Bench:
+    """The sequencer and the simulated lab of a config, for playing any k."""
+
+    def __init__(self, tables):
+        self.config = load_config(tables)
+        grid = round(self.config.platform.grid * 1e9)
+        self.sequencer = sequencer_for(self.config, grid, grid)
+        self.templates = Templates(self.sequencer.controls)
+        self.lab = SimulatedLab(self.config)
+
+    def run(self, k, cycles=1):
+        return self.sequencer.run(np.array(k, dtype=float), self.config.sensing_time, cycles)
+
+    def program(self, run, theta=0.0):
+        return self.templates.build(self.sequencer.schedule(run, theta), "x").create_program()
+
+    def load(self, program):
+        return self.lab.add(render(program, self.lab.channels))
+
+    def phasor(self, run, shots=1):
+        """C exp(iφ), from the exact mean parities at four analysis phases."""
+        signs = [(-1) ** index.bit_count() for index in range(2**self.config.qubits)]
+        places = [self.load(self.program(run, quarter * np.pi / 2)) for quarter in range(4)]
+        means = [signs @ self.lab.probabilities(place, shots) for place in places]
+        return np.fft.fft(means)[1] / 2
+
+    def phase(self, k):
+        return self.lab.truth @ self.config.signal_coupling @ k * self.config.sensing_time
+
+
+def assert_recovers(result, sigmas=3.5):
+    config = result.plan.config
+    for name, truth in zip(config.names, config.simulation.truth, strict=True):
+        assert abs(result.estimate[name] - truth) < sigmas * result.std[name], result
+    assert not result.ambiguous
+
+
+def cli(*arguments, status=0):
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, encoding="utf-8")
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def cli_json(*arguments):
+    return json.loads(cli(*arguments, "--json").stdout)
