@@ -3,8 +3,10 @@
 import math
 import re
 import socket
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import cache
 from threading import Lock
 from typing import Annotated, Any
 
@@ -134,7 +136,7 @@ class Link:
 
         milliseconds = math.ceil(self._options.timeout * 1e3)
         with _MANAGER:  # all sessions share one manager, which is made on first use
-            manager = pyvisa.ResourceManager()
+            manager = pyvisa.ResourceManager(_library())
         self._session = session = manager.open_resource(
             self._options.address,
             open_timeout=milliseconds,
@@ -146,6 +148,15 @@ class Link:
             _no_delay(session)
         else:
             session.clear()  # only a socket starts with an empty output queue
+
+
+@cache
+def _library() -> Any:
+    """The lab's VISA library, or else PyVISA-py. The search for it takes 0.1 s."""
+    import pyvisa
+
+    warnings.filterwarnings("ignore", "GPIB library not found")  # PyVISA-py says so on import
+    return pyvisa.ResourceManager().visalib
 
 
 def _no_delay(session: Any) -> None:

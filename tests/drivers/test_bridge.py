@@ -9,11 +9,13 @@ from qupulse.hardware.setup import HardwareSetup, MarkerChannel, MeasurementMask
 from qupulse.program.loop import Loop
 from qupulse.utils.types import TimeType
 
+import dfs_pulses
 from dfs_drivers.bridge import Bridge
+from dfs_drivers.simulated import SimulatedLab
 from dfs_drivers.traces import Trace
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments import InstrumentConfig
-from drivers.rig import block, deviation, flat, programs, shot
+from drivers.rig import block, deviation, example, flat, programs, shot
 
 WIRING = {"q0_i": "I", "q0_q": "Q", "sync": "M1", "cool": "M2", "count": "M3"}
 
@@ -98,3 +100,41 @@ def test_refusals(lab):
     dac.measured_data.append({"A": np.array([0.31])})
     with pytest.raises(InstrumentError, match="one whole number"):
         bridge.detector(table({"q0": "PMT"})).read(block([0]))
+
+
+def test_a_campaign_through_a_hardware_setup_recovers_its_truth(tmp_path):
+    tables = example("nv-pulsestreamer")
+    tables["platform"]["herald_probability"] = 1.0
+    platform = dfs_pulses.load_config(tables).platform
+    awg, dac, setup = DummyAWG(1e9, num_markers=9), DummyDAC(), HardwareSetup()
+    for n, name in enumerate(platform.channels):
+        setup.set_channel(name.upper(), MarkerChannel(awg, n))
+    for name in platform.measurements:
+        setup.set_measurement(name.upper(), MeasurementMask(dac, name))
+    tables["instrument"] = [
+        {"name": kind, "driver": kind, "wiring": {name: name.upper() for name in names}}
+        for kind, names in (("awgs", platform.channels), ("dacs", platform.measurements))
+    ]
+    lab, known, seeds = SimulatedLab(dfs_pulses.load_config(tables)), {}, iter(range(99))
+
+    def index(steps):
+        if (key := tuple((id(x.waveform), x.repetition_count) for x in steps)) not in known:
+            times = [np.arange(float(x.waveform.duration)) for x in steps]
+            lengths = np.repeat([x.repetition_count for x in steps], list(map(len, times)))
+            traces = {}
+            for name in platform.channels:
+                pairs = zip(steps, times, strict=True)
+                levels = [x.waveform.get_sampled(name.upper(), t) for x, t in pairs]
+                traces[name] = Trace.from_runs(lengths, np.concatenate(levels))
+            known[key] = lab.add(traces)
+        return known[key]
+
+    def start():
+        order = np.array([index(steps) for steps in awg._programs[awg._armed][0]])
+        dac.measured_data.append(lab.play(order, 0, next(seeds)))
+
+    bridge = Bridge(setup, sample_rate=1e9, start=start, stop=list, finished=lambda: True)
+    drivers = {"awgs": bridge.awg, "dacs": bridge.detector}
+    result = dfs_pulses.run(tables, shots=4000, seed=1, out=tmp_path / "x.dfs", drivers=drivers)
+    assert abs(result.estimate["gradient"] - 8) < 4 * result.std["gradient"] < 5
+    assert awg._armed is None

@@ -1,7 +1,6 @@
 """The cables between emulated instruments and the simulated lab."""
 
 import hashlib
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -36,14 +35,6 @@ Listener = Callable[[Mapping[str, Ints]], object]
 
 
 @dataclass(frozen=True)
-class Played:
-    """A block as the lab saw it. Shots with equal numbers in `pulses` had equal pulses."""
-
-    pulses: Ints
-    outcomes: Mapping[str, Ints]
-
-
-@dataclass(frozen=True)
 class _Cable:
     node: str
     stream: Stream
@@ -63,7 +54,6 @@ class Bench:
         self._lab = SimulatedLab(config)
         self._known: dict[bytes, int] = {}
         self._shots = 0
-        self._played: deque[Played] = deque(maxlen=100)
 
     def inject(self, name: str, fault: str, stage: str, *, after: int = 0, times: int = 1) -> None:
         """Let an instrument pass this stage `after` times, and then fail there `times` times."""
@@ -138,7 +128,6 @@ class Bench:
         else:
             pulses = self._identify({name: found[0] for name, found in cables.items()}, starts)
             outcomes = dict(self._lab.play(pulses, self._shots, self._seed))
-            self._played.append(Played(pulses, outcomes))
             self._shots += len(starts)
         for detector in self._emulators.values():
             if isinstance(detector, DetectorEmulator):

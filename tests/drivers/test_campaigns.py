@@ -1,0 +1,217 @@
+"""Whole campaigns through the real drivers and the emulators, with and without faults."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import dfs_pulses
+from dfs_drivers.emulators import emulate
+from dfs_pulses import InputError, InstrumentError
+from dfs_pulses.campaign import store
+from dfs_pulses.campaign.rack import Rack
+from drivers.rig import ROOT, example
+
+EXAMPLES = ["two-nodes", "nv-pulsestreamer", "ion-hdawg"]
+
+
+def recorded(path):
+    """A campaign file's settings (shots,) and raw readings (shots, measurements)."""
+    with store.reading(path) as campaign:
+        blocks = list(campaign.blocks())
+    return np.concatenate([x.setting for x in blocks]), np.vstack([x.readings for x in blocks])
+
+
+def impatient(name, **run):
+    tables = example(name) | {"run": {"block_shots": 6, "retries": 9, "timeout": "5 s"} | run}
+    for table in tables["instrument"]:
+        if table["driver"] not in ("hdawg", "time-tagger"):
+            table["timeout"] = "0.2 s"
+    return tables
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_a_campaign_recovers_its_truth_and_repeats_the_dry_run(name, tmp_path):
+    config, shots = dfs_pulses.load_config(example(name)), 10_000 if "nv" in name else 1500
+    with emulate(config, seed=5) as bench:
+        result = dfs_pulses.run(
+            config, shots=shots, seed=5, out=tmp_path / "real.dfs", drivers=bench.drivers
+        )
+        assert bench.live == []
+    assert not result.incidents
+    for signal_, truth in zip(config.names, config.simulation.truth, strict=True):
+        assert abs(result.estimate[signal_] - truth) < 4 * result.std[signal_] < abs(truth)
+    # The lab's luck goes by shot number, so only a DAC's rounding can make the two runs differ.
+    dfs_pulses.run(config, shots=500, seed=5, out=tmp_path / "dry.dfs", dry_run=True)
+    real, dry = (recorded(tmp_path / f"{x}.dfs")[1][:500] for x in ("real", "dry"))
+    assert (real == dry).all(axis=1).mean() > 0.99
+
+
+@pytest.mark.parametrize(
+    ("name", "victim"),
+    [
+        ("two-nodes", "awg-a"),
+        ("two-nodes", "awg-b"),
+        ("nv-pulsestreamer", "streamer"),
+        ("nv-pulsestreamer", "counter-q1"),
+        ("ion-hdawg", "awg"),
+        ("ion-hdawg", "tagger"),
+    ],
+)
+def test_no_fault_at_any_stage_loses_doubles_or_misaligns_a_shot(
+    name, victim, tmp_path, monkeypatch
+):
+    config, played = impatient(name, block_shots=3), []
+    with emulate(config) as bench:
+        in_lab, in_rack, emulator = bench._lab.play, Rack.play, bench._emulators[victim]
+        cases = [(fault, stage) for fault, stages in emulator.stages.items() for stage in stages]
+
+        def watch(pulses, first_shot, seed):
+            outcomes = in_lab(pulses, first_shot, seed)
+            played.append((pulses, np.column_stack(list(outcomes.values()))))
+            return outcomes
+
+        def sabotage(rack, order, first_shot, seed):
+            fault, stage = cases[first_shot // 3]
+            bench.inject(victim, fault, stage)
+            rack._uploaded &= stage != "upload"
+            return in_rack(rack, order, first_shot, seed)
+
+        monkeypatch.setattr(bench._lab, "play", watch)
+        monkeypatch.setattr(Rack, "play", sabotage)
+        shots = 3 * len(cases)
+        result = dfs_pulses.run(
+            config, shots=shots, seed=1, out=tmp_path / "x.dfs", drivers=bench.drivers
+        )
+        assert [fault.times for fault in emulator.faults] == [0] * len(cases)
+        assert bench.live == []
+    assert len(result.incidents) >= len(cases) >= 14
+
+    # The file must hold whole blocks that the lab played, each once, with the pulses it saw.
+    settings, readings = recorded(tmp_path / "x.dfs")
+    at, seen = 0, {}
+    for pulses, outcomes in played:
+        if np.array_equal(readings[at : at + len(outcomes)], outcomes):
+            for setting, number in zip(settings[at:], pulses, strict=False):
+                assert seen.setdefault(setting, number) == number
+            at += len(outcomes)
+    assert at == len(settings) == result.shots == shots
+    assert len(set(seen.values())) >= 4
+
+
+def test_replays_are_bounded_and_the_campaign_can_be_resumed(tmp_path):
+    config, out = impatient("nv-pulsestreamer", retries=1), tmp_path / "x.dfs"
+    with emulate(config) as bench:
+        bench.inject("counter-q0", "extra", "middle", after=2, times=2)
+        with pytest.raises(InstrumentError, match="shot 12 failed 2 times: q0 has 7 readings"):
+            dfs_pulses.run(config, shots=30, seed=1, out=out, drivers=bench.drivers)
+        assert bench.live == []
+        assert dfs_pulses.resume(out, drivers=bench.drivers).shots == 30
+
+
+def test_an_awg_that_is_gone_is_reported_and_the_others_are_made_safe(tmp_path):
+    config = impatient("two-nodes", retries=1)
+    with emulate(config) as bench:
+        lost = bench._emulators["awg-b"]
+        bench._listener = lambda outcomes: setattr(lost, "_message", lambda *_: (["?"], "drop"))
+        with pytest.raises(InstrumentError) as caught:
+            dfs_pulses.run(config, shots=30, out=tmp_path / "x.dfs", drivers=bench.drivers)
+        assert bench.live == ["awg-b"]
+    assert re.search("'awg-b'.*may still be on", "".join(caught.value.__notes__))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends signals")
+def test_ctrl_c_and_sigterm_leave_every_output_safe(tmp_path):
+    script = """
+import os, signal, sys, dfs_pulses
+from dfs_drivers.emulators import emulate
+signal.signal(signal.SIGINT, signal.default_int_handler)
+for number in signal.SIGINT, signal.SIGTERM:
+    def strike(outcomes):
+        print(bench.live)
+        os.kill(os.getpid(), number)
+    with emulate(sys.argv[1], listener=strike) as bench:
+        try:
+            dfs_pulses.run(sys.argv[1], shots=50, out=f"{number}.dfs", drivers=bench.drivers)
+        except BaseException:
+            print(bench.live)
+"""
+    command = [sys.executable, "-c", script, ROOT / "configs/two-nodes.toml"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=100)
+    assert done.stdout.splitlines() == ["['awg-a', 'awg-b']", "[]"] * 2, done.stderr
+
+
+def test_check_sets_nothing_and_reports_all_that_is_wrong_at_once():
+    config = example("two-nodes")
+    with emulate(config) as bench:
+        assert len(dfs_pulses.check(config, drivers=bench.drivers)) == 7
+        for emulator in bench._emulators.values():
+            assert {header for header in emulator.heard if header[-1] != "?"} == {"*CLS"}
+        bench._emulators["awg-b"].identity = "TEKTRONIX,AWG5014C,0,0"
+        bench._emulators["counter-q3"].identity = "nonsense"
+        with pytest.raises(InstrumentError, match=r"(?s)'awg-b'.*AWG5014C.*'counter-q3'"):
+            dfs_pulses.check(config, drivers=bench.drivers)
+
+
+def test_a_dry_run_and_compile_contact_nothing(tmp_path):
+    config = example("two-nodes")
+    with emulate(config) as bench:
+        dfs_pulses.run(
+            config, shots=50, out=tmp_path / "x.dfs", dry_run=True, drivers=bench.drivers
+        )
+        dfs_pulses.compile_programs(config, tmp_path / "out", shots=9, drivers=bench.drivers)
+        assert not any(emulator.heard for emulator in bench._emulators.values())
+    assert len(list((tmp_path / "out").rglob("*.scpi"))) == 2
+
+
+@pytest.mark.parametrize(
+    "platform", [{}, {"pulse_shape": "hann", "intermediate_frequency": "50 MHz"}]
+)
+def test_zurichs_compiler_accepts_what_compile_writes(platform, tmp_path):
+    from zhinst.seqc_compiler import compile_seqc
+
+    config = example("ion-hdawg")
+    config["platform"] |= platform
+    dfs_pulses.compile_programs(config, tmp_path / "out", shots=2000)
+    sources = sorted((tmp_path / "out").rglob("*.seqc"))
+    assert len(sources) == 4
+    for core, path in enumerate(sources):
+        _, report = compile_seqc(path.read_text(), "HDAWG8", "", core, samplerate=2e9)
+        assert (report["messages"], report["wavemem"]["exceedsFpgaMemory"]) == ("", False)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a loopback address of its own")
+def test_the_command_serves_a_config_at_its_own_addresses(tmp_path):
+    text = (ROOT / "configs/nv-pulsestreamer.toml").read_text()
+    path = tmp_path / "nv.toml"
+    path.write_text(text.replace("127.0.0.1", f"127.83.{os.getpid() % 256}.1"))
+    command = [sys.executable, "-m", "dfs_drivers.emulators", path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            assert server.stdout.readline().startswith("serving streamer, counter-q0")
+            assert dfs_pulses.run(path, shots=100, out=tmp_path / "x.dfs").shots == 100
+            with pytest.raises(InputError, match="cannot listen"), emulate(path, in_place=True):
+                pass
+        finally:
+            server.send_signal(signal.SIGTERM)
+    assert server.returncode == 0
+
+
+def test_what_cannot_be_emulated_is_refused():
+    def refused(config, message, **options):
+        with pytest.raises(InputError, match=message), emulate(config, **options):
+            pass
+
+    refused(example("ion-hdawg"), "only within Python", in_place=True)
+    refused(example("ion-chain"), "no AWG")
+    config = example("nv-pulsestreamer")
+    with emulate(config) as bench, pytest.raises(InputError, match="choose from arm, read"):
+        bench.inject("counter-q0", "drop", "upload")
+    config["instrument"][1]["driver"] = "camera"
+    refused(config, "would be run for real")
+    config["instrument"][0]["address"] = "localhost"
+    refused(config, "loopback only", in_place=True)
