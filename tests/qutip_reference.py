@@ -61,14 +61,15 @@ class Reference:
             if level[platform.pump_channel].any() or (self.heralded and level["entangle"].any()):
                 self.pieces = []
 
-    def probabilities(self, shifts, options=OPTIONS):
+    def probabilities(self, shifts, coherence_time=None, options=OPTIONS):
         """Of each bit string, when the qubits' frequencies are raised by `shifts` in rad/s."""
         field = sum(-shift / 2e9 * z for shift, z in zip(shifts, self.z, strict=True))
-        state = (
-            qutip.ghz_state(self.n) if self.heralded else qutip.basis([2] * self.n, [0] * self.n)
-        )
+        jumps = [z / np.sqrt(2e9 * t) for z, t in zip(self.z, coherence_time or (), strict=False)]
+        n = self.n
+        state = qutip.ghz_state(n) if self.heralded else qutip.basis([2] * n, [0] * n)
         for length, hamiltonian in self.pieces:
             fine = {"max_step": 1.0} if isinstance(hamiltonian, qutip.QobjEvo) else {}
-            solved = qutip.sesolve(hamiltonian + field, state, [0, length], options=options | fine)
-            state = solved.final_state
-        return np.abs(state.full().ravel()) ** 2
+            state = qutip.mesolve(
+                hamiltonian + field, state, [0, length], jumps, options=options | fine
+            ).final_state
+        return (state.proj() if state.isket else state).diag().real

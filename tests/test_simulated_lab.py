@@ -43,6 +43,16 @@ def test_probabilities_agree_with_qutip(variant, n):
     assert np.ptp(expected) > 0.01
 
 
+def test_dephasing_agrees_with_qutips_master_equation():
+    times = ["9 ms", "20 ms", "14 ms"]
+    bench = Bench(chain(3, "ca40", "3 ms", "2 nT", pulse_error=0.0, coherence_time=times))
+    program, platform = bench.program(bench.run(K[:3])), bench.config.platform
+    reference, shifts = Reference(program, platform), bench.lab.truth @ bench.config.signal_coupling
+    found = bench.lab.probabilities(bench.load(program), shots=200_000)
+    assert np.abs(found - reference.probabilities(shifts, platform.coherence_time)).max() < 1e-3
+    assert np.abs(found - reference.probabilities(shifts)).max() > 0.01
+
+
 @pytest.mark.parametrize(
     ("tau", "table"),  # the contrast of ideal pulses, by numerical integration, for 1 to 16 cycles
     [(100, [0.880, 0.968, 0.992, 0.998, 0.999]), (1, [0.000, 0.048, 0.453, 0.820, 0.951])],

@@ -97,9 +97,7 @@ class Evolution:
         if self._dense:
             state = Dense(n, shots)
             for share in np.unique(shares[shares != 0]):
-                part = Dense(n, int((shares == share).sum()))
-                part.entangle(share * np.pi / 4, phases[:, shares == share])
-                state.amplitudes[:, shares == share] = part.amplitudes
+                state.entangle(share * np.pi / 4, phases, shares == share)
             return state
         on, zero = shares != 0, np.zeros((n, shots))
         if self._platform.preparation == "heralded":

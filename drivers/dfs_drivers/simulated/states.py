@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from scipy.special import jv
 
-from dfs_pulses.arrays import Complexes, Floats, Ints
+from dfs_pulses.arrays import Bools, Complexes, Floats, Ints
 
 Unitary = tuple[Complexes, Complexes]
 
@@ -57,23 +57,25 @@ class Dense:
         z = _signs(self._n)
         self.amplitudes *= np.exp(-1j * ((z[:, :-1] * z[:, 1:]) @ angles))
 
-    def entangle(self, angle: float, phases: Floats) -> None:
-        """exp(-i [angle Σ X_i X_j - Σ phases[j] Z_j / 2]), by its Chebyshev series."""
-        n, z = self._n, _signs(self._n)
+    def entangle(self, angle: float, phases: Floats, shots: Bools) -> None:
+        """exp(-i [angle Σ X_i X_j - Σ phases[j] Z_j / 2]) on |0…0⟩, by its Chebyshev series."""
+        n, even = self._n, _signs(self._n).prod(axis=1) > 0  # the gate keeps the parity
+        z = _signs(n)[even]
         # The eigenvalues of Σ X_i X_j lie between -n/2 and n (n - 1) / 2; centre them.
-        pairs = (z @ z.T == n - 4) - np.eye(2**n) * n * (n - 2) / 4
-        field = np.repeat(z @ phases / -2, 2, axis=1)  # real and imaginary parts lie side by side
+        pairs = (z @ z.T == n - 4) - np.eye(len(z)) * n * (n - 2) / 4
+        field = z @ phases[:, shots] / -2
         radius = abs(angle) * n**2 / 4 + float(np.abs(field).max()) + 1e-9
         weights = jv(np.arange(int(radius + 8 * radius ** (1 / 3) + 8)), radius)
         weights = weights[: max(2, np.flatnonzero(np.abs(weights) > 1e-11)[-1] + 1)]
         pairs, field = pairs * (2 * angle / radius), field * (2 / radius)
-        before = self.amplitudes.view(float)
+        before = np.zeros_like(field)
+        before[0] = 1
         term = (pairs @ before + field * before) / 2
         sums = [weights[0] * before, np.zeros_like(before)]  # the even and the odd orders
         for order, weight in enumerate(weights[1:], start=1):
             sums[order % 2] += 2 * weight * (-1) ** (order // 2) * term
             before, term = term, pairs @ term + field * term - before
-        self.amplitudes = sums[0].view(complex) - 1j * sums[1].view(complex)
+        self.amplitudes[np.ix_(even, shots)] = sums[0] - 1j * sums[1]
 
     def probabilities(self) -> Floats:
         return self.amplitudes.real**2 + self.amplitudes.imag**2
