@@ -123,7 +123,7 @@ class Hdawg:
                     "in `wiring`; check `device`"
                 )
             self._features = str(daq.getString(self._path("features/options")))
-            schema = json.loads(daq.getString(self._path("awgs/0/commandtable/schema")))
+            schema = _read_json(daq, self._path("awgs/0/commandtable/schema"))
             header = schema["definitions"]["header"]["properties"]
             self._version = schema.get("version") or header["version"]["enum"][0]
             # The number for "low" differs between Zurich's instruments, next to that for "high".
@@ -135,9 +135,10 @@ class Hdawg:
 
     def upload(self) -> None:
         with talking_to(self._where):
-            self._daq.setInt(self._path("raw/error/clear"), 1)
             self._clock("referenceclock", "source", int(self.outputs.external_clock))
             self._clock("sampleclock", "freq", float(self.options.sample_rate))
+            # Not earlier: a change of clock may be logged, and the clocks are known to be locked.
+            self._daq.setInt(self._path("raw/error/clear"), 1)
             self._apply(self._settings())
             self._raise_errors()
 
@@ -167,6 +168,7 @@ class Hdawg:
         for n, volts in self._waves.items():
             output = f"awgs/{n // 2}/outputs/{n % 2}"
             settings |= {f"{output}/modulation/mode": 0, f"{output}/gains/{n % 2}": 1.0}
+            settings[f"{output}/hold"] = 0  # or the last sample stays on after the block
             settings |= {f"sigouts/{n}/direct": 0, f"sigouts/{n}/range": _range(volts)}
             settings |= {f"sines/{n // 2 * 2 + sine}/enables/{n % 2}": 0 for sine in (0, 1)}
         return settings
@@ -225,6 +227,8 @@ class Hdawg:
         off: dict[str, float] = {f"triggers/out/{n}/source": self._low for n in self._marks}
         off |= {f"sigouts/{n}/on": 0 for n in range(2 * self._size)}
         off |= {f"awgs/{core}/enable": 0 for core in range(self._size)}
+        # A core that is left synchronised would keep the lab's own programs from starting.
+        off |= {f"awgs/{core}/synchronization/enable": 0 for core in range(self._size)}
         with talking_to(self._where):
             self._apply(off)
 
@@ -263,14 +267,21 @@ class Hdawg:
             raise InstrumentError(f"{nodes[0]} did not become {value}; see LabOne's error log")
 
     def _raise_errors(self) -> None:
-        log = json.loads(self._daq.getString(self._path("raw/error/json/errors")))
+        log = _read_json(self._daq, self._path("raw/error/json/errors"))
         errors = [
             f"{entry['code']}: {entry['message']}"
             for entry in log["messages"]
             if entry["severity"] >= 1 or entry["code"] == "AWGRUNTIMEERROR"
+            if entry["code"] != "AWGDIOTIMING"  # the DIO port is not used
         ]
         if errors:
             raise InstrumentError("; ".join(errors)[:500])
+
+
+def _read_json(daq: Any, path: str) -> Any:
+    """These nodes are vectors, not strings."""
+    (entries,) = daq.get(path, flat=True, settingsonly=False).values()
+    return json.loads(entries[0]["vector"])
 
 
 def _range(volts: float) -> float:

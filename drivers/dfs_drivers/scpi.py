@@ -19,6 +19,7 @@ from dfs_pulses.errors import InstrumentError
 # PyVISA-py has no time-out for writes, so a message has to fit the socket's buffer.
 MAX_MESSAGE = 32_000
 _REPLY = re.compile(r'(?:(.*?);)??([+-]?\d+), ?"((?:[^"]|"")*)"', re.DOTALL)
+_SEPARATOR = re.compile(r';(?=[^"]*(?:"[^"]*"[^"]*)*$)')  # a semicolon outside quotes
 _MANAGER = Lock()
 
 Setting = str | float
@@ -117,7 +118,7 @@ class Link:
         match = _REPLY.fullmatch(reply.strip())
         if match and int(match[2]):
             raise InstrumentError(f'error {match[2]}, "{match[3]}", after {_join(sent)[:60]!r}')
-        answers = match[1].split(";") if match and match[1] is not None else []
+        answers = _SEPARATOR.split(match[1]) if match and match[1] is not None else []
         if not match or len(answers) != sum("?" in text.split(" ")[0] for text in sent):
             raise InstrumentError(f"incomplete reply {reply[-60:]!r} to {_join(sent)[:60]!r}")
         return answers
@@ -141,6 +142,7 @@ class Link:
             self._options.address,
             open_timeout=milliseconds,
             timeout=milliseconds,
+            encoding="latin-1",  # takes any byte: replies hold the names of the lab's waveforms
             read_termination="\n",
             write_termination="\n",
         )

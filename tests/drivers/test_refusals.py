@@ -144,6 +144,34 @@ def test_a_clock_that_does_not_lock():
             driver.upload()
 
 
+def test_only_what_concerns_a_block_is_taken_from_the_hdawgs_log():
+    with emulated(instrument("hdawg")) as (driver, emulator, _):
+        put = emulator.put
+
+        def noisy(node, value):
+            emulator.errors += ["CLOCK"] * ("clocks" in node)
+            put(node, value)
+
+        emulator.put = noisy
+        driver.prepare(SIMPLE)
+        driver.upload()
+        emulator.errors.append("AWGDIOTIMING")
+        play(driver, [0])
+        emulator.errors.append("AWGRUNTIMEERROR")
+        with pytest.raises(InstrumentError, match=r"^AWGRUNTIMEERROR"):
+            play(driver, [0])
+
+
+def test_an_hdawg_holds_no_sample_and_is_left_unsynchronised():
+    with emulated(instrument("hdawg")) as (driver, emulator, _):
+        emulator.nodes["awgs/1/outputs/1/hold"] = 1
+        driver.upload()
+        assert not emulator.get("awgs/1/outputs/1/hold")
+        assert emulator.get("awgs/1/synchronization/enable")
+        driver.safe()
+        assert not any(emulator.get(f"awgs/{n}/synchronization/enable") for n in range(4))
+
+
 def test_a_compiler_warning_stops_the_block_before_any_output_is_on():
     with emulated(instrument("hdawg")) as (driver, emulator, _):
         driver.prepare(SIMPLE)
@@ -157,11 +185,12 @@ def test_a_compiler_warning_stops_the_block_before_any_output_is_on():
 def test_a_second_upload_spares_the_labs_own_waveforms():
     with emulated(instrument("awg5204")) as (driver, emulator, _):
         driver._link.send(['WLIS:WAV:NEW "mine",2400', 'SLIS:SEQ:NEW "ours",1,1'])
+        emulator.waves["5 µs; old"] = emulator.waves["mine"]
         driver.prepare(SIMPLE)
         for _ in range(2):
             driver.upload()
             play(driver, [0])
-        assert "mine" in emulator.waves
+        assert {"mine", "5 µs; old"} <= emulator.waves.keys()
         assert "ours" in emulator.sequences
 
 

@@ -107,9 +107,18 @@ def test_the_data_server_stand_in_has_only_zurichs_methods():
 
     assert "host: str, port: int, api_level: int" in ziDAQServer.__init__.__doc__
     for name, method in methods(hdawg.DataServer).items():
-        ours = list(inspect.signature(method).parameters)
+        ours = inspect.getfullargspec(method).args
         overloads = re.findall(rf"{name}\((self.*?)\) ->", getattr(ziDAQServer, name).__doc__)
         assert ours in [re.findall(r"(\w+): ", text)[: len(ours)] for text in overloads], name
+
+
+def test_the_toolkit_reads_a_vector_from_the_data_server_stand_in():
+    from zhinst.toolkit.nodetree import NodeTree
+
+    path = "/dev0000/awgs/0/commandtable/schema"
+    nodes = {path: {"Node": path.upper(), "Type": "ZIVectorData", "Properties": "Read"}}
+    with emulated(instrument("hdawg")) as (driver, emulator, _):
+        assert NodeTree(driver._daq, preloaded_json=nodes)[path]() == emulator.schema
 
 
 @pytest.mark.filterwarnings("ignore:builtin type .* has no __module__:DeprecationWarning")

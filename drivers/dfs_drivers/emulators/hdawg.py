@@ -41,6 +41,7 @@ _SETTINGS = {  # by node, with # for a number
     "awgs/#/auxtriggers/#/slope": 0,
     "awgs/#/outputs/#/modulation/mode": 0,
     "awgs/#/outputs/#/gains/#": 1.0,
+    "awgs/#/outputs/#/hold": 0,
     "sines/#/enables/#": 0,
     "sigouts/#/on": 0,
     "sigouts/#/busy": 0,
@@ -66,7 +67,7 @@ class HdawgEmulator(AwgEmulator):
         require("zhinst.toolkit", "zurich")
         self.schema = (files("zhinst.toolkit") / "resources/ct_schema_hdawg.json").read_text()
         self.nodes: dict[str, float] = {}
-        self.errors: list[str] = []
+        self.errors: list[str] = []  # their codes
         self._cores: dict[int, _Core] = {}
         self._tables: set[str] = set()
         # Faults strike once a block, so they are tied to one core.
@@ -206,7 +207,7 @@ class DataServer:
         if fault == "timeout":
             raise TimeoutError("Timeout during communication")
         self._short |= fault == "short"
-        self._device.errors += ["injected"] * (fault == "error")
+        self._device.errors += ["INJECTED"] * (fault == "error")
         return node
 
     def set(self, items: list[tuple[str, Any]]) -> None:
@@ -242,15 +243,18 @@ class DataServer:
         return float(self._device.get(self._node(path)))
 
     def getString(self, path: str) -> str:
-        errors = [{"code": "EMULATED", "severity": 2, "message": x} for x in self._device.errors]
+        return {"features/devtype": "HDAWG8", "features/options": "MF\nME"}[self._node(path)]
+
+    def get(self, paths: str, **flags: bool) -> dict[str, Any]:
+        if flags.get("settingsonly", True):
+            return {}
+        errors = [{"code": x, "severity": 2, "message": "emulated"} for x in self._device.errors]
         text = {
-            "features/devtype": "HDAWG8",
-            "features/options": "",
             "awgs/0/commandtable/schema": self._device.schema,
             "raw/error/json/errors": json.dumps({"messages": errors}),
-        }[self._node(path)]
+        }[self._node(paths)]
         short, self._short = self._short, False
-        return text[: len(text) // 2] if short else text
+        return {paths: [{"timestamp": 0, "vector": text[: len(text) // 2] if short else text}]}
 
     def listNodesJSON(self, path: str) -> str:
         options = {_HIGH: '"high": Output is set to high.', _LOW: '"low": Output is set to low.'}

@@ -79,7 +79,7 @@ class TektronixEmulator(ScpiEmulator, AwgEmulator):
             "SLIS:SEQ:STEP#:WINP": self._wait,
             "SOUR#:CASS:SEQ": self._load,
             "SOUR#:CASS:CLE": lambda channel: self._assets.pop(channel, None),
-            "SOUR#:SCST?": lambda channel: f'"{self._position}"',
+            "SOUR#:SCST?": self._current_step,
             "AWGC:RUN:IMM": self._start,
             "AWGC:STOP:IMM": lambda: setattr(self, "_state", 0),
             "AWGC:RST?": lambda: self._state,
@@ -146,6 +146,10 @@ class TektronixEmulator(ScpiEmulator, AwgEmulator):
                 require(int(track) in step.waves and len(sizes) == 1, "Empty or unequal tracks")
         require(total <= _STEPS, "Too many sequence steps")
         self._assets[channel] = name, int(track)
+
+    def _current_step(self, channel: int) -> str:
+        inner = self._step(self._position, self._assets[channel][0]).sequence
+        return f'"{inner}.1"' if inner else f'"{self._position}"'
 
     def _start(self) -> None:
         require(self._assets, "No asset is assigned", -221)
