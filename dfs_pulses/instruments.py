@@ -8,7 +8,8 @@ Calls come in this order, from worker threads, never two at once on one instrume
 
     prepare, connect, safe, upload, then for each block: arm, start, wait, read; safe, close
 
-After a failed block every instrument gets safe, close, connect, safe and upload anew.
+The leader is armed first, then the followers, then the detectors. After a failed block every
+instrument gets safe, close, connect, safe and upload anew.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -11,6 +11,7 @@ import numpy as np
 from dfs_drivers.simulated import SimulatedLab
 from dfs_drivers.traces import render
 from dfs_pulses import load_config
+from dfs_pulses.campaign import store
 from dfs_pulses.campaign.plans import sequencer_for
 from dfs_pulses.sequencing.templates import Templates
 
@@ -83,3 +84,23 @@ def cli(*arguments, status=0):
 
 def cli_json(*arguments):
     return json.loads(cli(*arguments, "--json").stdout)
+
+
+def recorded(path):
+    """A campaign file's settings, readings, estimates and errors, each with a row a shot."""
+    with store.reading(Path(path)) as campaign:
+        blocks = list(campaign.blocks())
+    names = "setting", "readings", "estimate", "std"
+    return [np.concatenate([getattr(block, name) for block in blocks]) for name in names]
+
+
+def tamper(monkeypatch, change):
+    """Let change(lab, first_shot, readings) alter each block that the simulated lab has played."""
+    play = SimulatedLab.play
+
+    def tampered(lab, order, first_shot, seed):
+        readings = play(lab, order, first_shot, seed)
+        change(lab, first_shot, readings)
+        return readings
+
+    monkeypatch.setattr(SimulatedLab, "play", tampered)

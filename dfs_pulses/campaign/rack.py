@@ -115,8 +115,11 @@ class Rack:
         if not self._uploaded:
             self._do(self.awgs, lambda awg: awg.upload(), _UPLOAD_TIMEOUTS * block.timeout)
             self._uploaded = True
-        self._do(self._all, lambda each: each.arm(block), _UPLOAD_TIMEOUTS * block.timeout)
-        leader = {name: awg for name, awg in self.awgs.items() if name == self._leader}
+        followers = dict(self.awgs)
+        leader = {self._leader: followers.pop(self._leader)}
+        # An output may glitch as it is switched on, so each listens only after its source is armed.
+        for group in leader, followers, self._detectors:
+            self._do(group, lambda each: each.arm(block), _UPLOAD_TIMEOUTS * block.timeout)
         self._do(leader, lambda awg: awg.start(), 1e9 if self.simulated else 0)
         self._do(self.awgs, lambda awg: awg.wait(block), block.duration)
         for found in self._do(self._detectors, lambda detector: detector.read(block)).values():

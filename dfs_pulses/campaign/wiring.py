@@ -34,8 +34,8 @@ class Wiring:
         players = [
             e.name for e in config.instruments if e.wiring.keys() - {"herald"} - measurements
         ]
-        self.leader = next((e.name for e in config.instruments if e.leader), None)
-        if self.leader is None and len(players) == 1:
+        self.leader = next((e.name for e in config.instruments if e.leader), "")
+        if not self.leader and len(players) == 1:
             self.leader = players[0]
         for entry in config.instruments:
             if entry.name not in factories:

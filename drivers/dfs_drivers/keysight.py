@@ -20,6 +20,7 @@ __all__ = ["Keysight53230A"]
 
 MAX_READINGS = 1_000_000
 _LATEST_READING = 0.25  # seconds after the block, beyond which a gate counts as missed
+_GRACE = 0.02  # after an extra gate the number is right too early, with the last reading to come
 
 
 class Options(VisaOptions):
@@ -82,6 +83,7 @@ class Keysight53230A:
         complete = poll(lambda: stored() >= len(block.order), timeout, 0, block.cancelled)
         if not complete and not stored():
             return {self._measurement: np.zeros(0, np.int64)}
+        block.cancelled.wait(_GRACE)
         (reply,) = self._link.ask("R?")
         header = re.match(r"#([1-9])(\d+)", reply)
         digits = int(header[1]) if header else 0

@@ -1,8 +1,6 @@
 """Programs to play, a driver on its emulator, and the comparison with qupulse's own samples."""
 
-import tomllib
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from threading import RLock
 
 import numpy as np
@@ -11,7 +9,6 @@ from qupulse.pulses import AtomicMultiChannelPT, ConstantPT, FunctionPT, Sequenc
 from dfs_drivers.emulators.bench import EMULATORS
 from dfs_pulses.instruments import Block, InstrumentConfig
 
-ROOT = Path(__file__).parents[2]
 CHANNELS = ("sync", "cool", "count", "q0_i", "q0_q")
 VISA = "TCPIP::127.0.0.1::1::SOCKET"
 TABLES = {
@@ -62,10 +59,6 @@ def instrument(kind, **changes):
     if isinstance(table["wiring"], list):
         table["wiring"] = dict(zip(CHANNELS, table["wiring"], strict=True))
     return InstrumentConfig.parse({key: x for key, x in table.items() if x is not None})
-
-
-def example(name):
-    return tomllib.loads((ROOT / "configs" / f"{name}.toml").read_text())
 
 
 def flat(ns, **levels):

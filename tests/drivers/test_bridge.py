@@ -15,7 +15,8 @@ from dfs_drivers.simulated import SimulatedLab
 from dfs_drivers.traces import Trace
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments import InstrumentConfig
-from drivers.rig import block, deviation, example, flat, programs, shot
+from drivers.rig import block, deviation, flat, programs, shot
+from support import example
 
 WIRING = {"q0_i": "I", "q0_q": "Q", "sync": "M1", "cool": "M2", "count": "M3"}
 

@@ -11,19 +11,13 @@ import pytest
 
 import dfs_pulses
 from dfs_drivers.emulators import emulate
+from dfs_drivers.keysight import Keysight53230A
+from dfs_drivers.tektronix import TektronixAwg
 from dfs_pulses import InputError, InstrumentError
-from dfs_pulses.campaign import store
 from dfs_pulses.campaign.rack import Rack
-from drivers.rig import ROOT, example
+from support import ROOT, example, recorded
 
 EXAMPLES = ["two-nodes", "nv-pulsestreamer", "ion-hdawg"]
-
-
-def recorded(path):
-    """A campaign file's settings (shots,) and raw readings (shots, measurements)."""
-    with store.reading(path) as campaign:
-        blocks = list(campaign.blocks())
-    return np.concatenate([x.setting for x in blocks]), np.vstack([x.readings for x in blocks])
 
 
 def impatient(name, **run):
@@ -92,7 +86,7 @@ def test_no_fault_at_any_stage_loses_doubles_or_misaligns_a_shot(
     assert len(result.incidents) >= len(cases) >= 14
 
     # The file must hold whole blocks that the lab played, each once, with the pulses it saw.
-    settings, readings = recorded(tmp_path / "x.dfs")
+    settings, readings, _, _ = recorded(tmp_path / "x.dfs")
     at, seen = 0, {}
     for pulses, outcomes in played:
         if np.array_equal(readings[at : at + len(outcomes)], outcomes):
@@ -101,6 +95,20 @@ def test_no_fault_at_any_stage_loses_doubles_or_misaligns_a_shot(
             at += len(outcomes)
     assert at == len(settings) == result.shots == shots
     assert len(set(seen.values())) >= 4
+
+
+def test_nothing_listens_before_its_source_is_armed(monkeypatch):
+    config, armed = example("two-nodes"), []
+    for driver in TektronixAwg, Keysight53230A:
+
+        def arm(self, block, arm=driver.arm):
+            arm(self, block)
+            armed.append(getattr(self, "_leader", None))
+
+        monkeypatch.setattr(driver, "arm", arm)
+    with emulate(config) as bench:
+        dfs_pulses.run(config, shots=5, drivers=bench.drivers)
+    assert armed == [True, False] + [None] * 5
 
 
 def test_replays_are_bounded_and_the_campaign_can_be_resumed(tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 import dfs_pulses
 from dfs_drivers.emulators import emulate
 from dfs_drivers.emulators.base import listen
-from drivers.rig import ROOT, example
+from support import ROOT, example
 
 
 def test_the_documented_camera_runs_a_campaign(tmp_path, monkeypatch):

@@ -11,7 +11,8 @@ from dfs_drivers.hdawg import Hdawg
 from dfs_drivers.tektronix import TektronixAwg
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments import DRIVER_GROUP, Awg, Block, Detector, find
-from drivers.rig import AWGS, ROOT, TABLES, block, emulated, flat, instrument, play, shaped, shot
+from drivers.rig import AWGS, TABLES, block, emulated, flat, instrument, play, shaped, shot
+from support import ROOT
 
 SIMPLE = [shot(flat(40, sync=1), flat(8000))]
 
