@@ -98,9 +98,9 @@ def _design(config: Config, sequencer: Sequencer) -> tuple[Floats, Floats, float
         """(2, V): contrast² as a share of the ceiling, and duration in sensing times."""
         for vertex in vertices:
             if vertex.tobytes() not in known:
-                run, score = best_run(sequencer, vertex, time, config.noises, config.cycles)
-                share = math.exp(max(-200, min(0, 2 * (score - ceiling))))
-                known[vertex.tobytes()] = share, run.duration / 1e9 / time
+                fringe = _fringe(config, sequencer, 0, vertex, time)
+                share = min(1, max(1e-40, fringe.contrast / math.exp(ceiling))) ** 2
+                known[vertex.tobytes()] = share, fringe.duration / time
         return np.array([known[vertex.tobytes()] for vertex in vertices]).T
 
     problem = config.signal_coupling * time / 2, config.noise_coupling, np.array(config.weights)

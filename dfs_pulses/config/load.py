@@ -48,7 +48,7 @@ def naming(path: Path | str | None) -> Iterator[None]:
 
 def _tables(text: str, assumed_code_page: bool) -> dict[str, Any]:
     try:
-        tables = tomllib.loads(text)
+        tables = tomllib.loads(text.replace("\xa0", " "))
     except RecursionError:
         raise InputError("brackets are nested too deeply") from None
     except ValueError as error:
@@ -61,7 +61,7 @@ def _tables(text: str, assumed_code_page: bool) -> dict[str, Any]:
     if assumed_code_page:
         # Only these signs have the same byte in all of the Windows code pages 1250 to 1258.
         values = json.dumps(tables, ensure_ascii=False, default=str)
-        if unclear := re.search(r'[^"]*[^\x00-\x7fµ°±·\xa0][^"]*', values):
+        if unclear := re.search(r'[^"]*[^\x00-\x7fµ°±·][^"]*', values):
             raise InputError(
                 f"the file is not UTF-8, so the letters in {unclear[0]!r} depend on a code page "
                 "that it does not name; save it as UTF-8"

@@ -18,6 +18,8 @@ MAX_MEGABYTES = 100
 _MAX_TITLE_ROWS = 100
 _HEADING = re.compile(r"(\w+)\s*(?:[(\[/]\s*(.*?)\s*[)\]]?)?")
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "mittelwert"}
+_COMMENT = re.compile(r"#+(\s|$)")  # neither a label such as #1, nor a spreadsheet's #DIV/0!
 _NUMBER = re.compile(NUMBER)
 
 
@@ -42,8 +44,10 @@ def read_columns(
         cells: dict[str, list[str]] = {name: [] for name in places}
         lines = []
         for line, row in rows:
-            if not any(row) or row[0].startswith("#") or row == header:
+            if not any(row) or _COMMENT.match(row[0]) or row == header:
                 continue
+            if row[0].lower().rstrip(":") in _SUMMARIES:
+                raise InputError(f"{path}, line {line}: {row[0]!r} is no row of data; remove it")
             if any(row[len(header) :]):
                 raise InputError(
                     f"{path}, line {line}: more cells than headings. With decimal commas, "

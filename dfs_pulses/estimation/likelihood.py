@@ -34,7 +34,7 @@ def maximise(
     start: Floats,
     contrast: Floats,
     prior: Floats,
-    barrier: float = 0.5,
+    barrier: float = 0.1,
     tolerance: float = 0.01,
 ) -> Optimum:
     """The phases are design (F, r) @ point. `prior` (r, r) is other information about `start`.

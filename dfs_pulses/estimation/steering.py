@@ -11,7 +11,7 @@ from dfs_pulses.estimation.phasors import Phasors
 
 _CERTAIN = 30.0  # (contrast / its error)² at which a wrong fringe is no longer a concern
 _RUNG_SHARE = 0.003  # each short rung keeps this share of its vertex's shots, as a check
-_CONTRAST_SHARE = 0.005  # and this share keeps watch on the contrast
+_CONTRAST_SHARE = 0.01  # and this share keeps watch on the contrast
 
 
 def steer(model: Model, phasors: Phasors, shots: int, efficiency: float) -> Floats:

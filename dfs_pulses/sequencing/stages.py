@@ -102,7 +102,8 @@ class CustomStage:
 
 def _nameless(table: dict[str, Any]) -> dict[str, Any]:
     """qupulse saves a named part in a file of its own, and `compile` writes whole programs."""
-    return {key: value for key, value in table.items() if key != "#identifier"}
+    names = ("#identifier", "name") if "#type" in table else ()
+    return {key: value for key, value in table.items() if key not in names}
 
 
 def _vet(value: Any, key: str = "") -> None:

@@ -1,0 +1,166 @@
+import os
+import shutil
+import signal
+import sqlite3
+import subprocess
+import time
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dfs_pulses
+from dfs_pulses import InputError
+from support import COMMAND, ROOT, cli, example, recorded, tamper
+
+
+def assert_same_shots(first, second):
+    for a, b in zip(recorded(first), recorded(second), strict=True):
+        np.testing.assert_array_equal(a, b)
+
+
+def sql(path, statement):
+    with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        return connection.execute(statement).fetchall()
+
+
+@pytest.mark.parametrize("name", ["ion-chain", "yb-moving-noise", "nv-cryo"])
+def test_a_resumed_dry_run_equals_an_uninterrupted_one(name):
+    config = dfs_pulses.init(name)
+    whole = dfs_pulses.run(config, shots=1500, seed=7, out="whole.dfs")
+    dfs_pulses.run(config, shots=333, seed=7, out="parts.dfs")
+    config.unlink()
+    assert dfs_pulses.resume("parts.dfs", shots=1500).estimate == whole.estimate
+    assert_same_shots("whole.dfs", "parts.dfs")
+    with pytest.raises(InputError, match="holds 1500 shots already"):
+        dfs_pulses.resume("parts.dfs", shots=500)
+
+
+def test_the_size_of_blocks_changes_nothing():
+    dfs_pulses.run(example(), shots=700, seed=7, out="a.dfs")
+    dfs_pulses.run(example(run={"block_shots": 13}), shots=700, seed=7, out="b.dfs")
+    assert_same_shots("a.dfs", "b.dfs")
+
+
+def test_ctrl_c_keeps_the_finished_blocks_and_the_goal(monkeypatch):
+    def interrupt(lab, first_shot, readings):
+        if first_shot == 400:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        tamper(patch, interrupt)
+        with pytest.raises(KeyboardInterrupt, match="go on with `resume`"):
+            dfs_pulses.run(example(), shots=900, seed=1, out="x.dfs")
+    assert dfs_pulses.analyze("x.dfs").shots == 400
+    assert dfs_pulses.resume("x.dfs").shots == 900
+
+
+def test_a_killed_run_loses_and_doubles_nothing_and_admits_readers_but_no_writer():
+    """benchmarks/kills.py does the same at 50 random moments."""
+    config = dfs_pulses.init()
+    config.write_text(config.read_text() + "[run]\nblock_shots = 50\n")
+    arguments = ["run", config, "--shots", "100000000", "--seed", "3", "--out", "x.dfs"]
+    with subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.DEVNULL) as process:
+        try:
+            while not (Path("x.dfs").exists() and dfs_pulses.analyze("x.dfs").shots):
+                assert process.poll() is None
+                time.sleep(0.05)
+            with pytest.raises(InputError, match="another run is writing"):
+                dfs_pulses.resume("x.dfs")
+            rows = len(dfs_pulses.export("x.dfs", "x.csv").read_text().splitlines()) - 1
+            assert "Estimates from" in dfs_pulses.report("x.dfs", "x.html").read_text("utf-8")
+            assert process.poll() is None
+        finally:
+            process.kill()
+    shots = dfs_pulses.analyze("x.dfs").shots
+    assert shots > rows > 0
+    dfs_pulses.resume("x.dfs", shots=shots + 120)
+    dfs_pulses.run(example(), shots=shots + 120, seed=3, out="whole.dfs")
+    assert_same_shots("x.dfs", "whole.dfs")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="limits the size of files")
+def test_a_disk_that_refuses_more_leaves_whole_blocks():
+    def limit():
+        import resource
+
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))
+
+    arguments = ["run", dfs_pulses.init(), "--seed", "3", "--out", "x.dfs"]
+    done = subprocess.run([*COMMAND, *arguments], preexec_fn=limit, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "Every block before this one is whole" in done.stderr
+    assert 1000 < dfs_pulses.analyze("x.dfs").shots < 10_000
+    dfs_pulses.resume("x.dfs")
+    dfs_pulses.run(example(), seed=3, out="whole.dfs")
+    assert_same_shots("x.dfs", "whole.dfs")
+
+
+def test_a_campaign_is_never_overwritten():
+    dfs_pulses.run(example(), shots=10, out="x.csv")
+    before = Path("x.csv").read_bytes()
+    with pytest.raises(InputError, match="never overwritten"):
+        dfs_pulses.run(example(), shots=10, out="x.csv")
+    with pytest.raises(InputError, match="holds a campaign"):
+        dfs_pulses.export("x.csv", "x.csv")
+    assert Path("x.csv").read_bytes() == before
+    assert len({dfs_pulses.run(example(), shots=1).file for _ in range(2)}) == 2
+
+
+@pytest.fixture
+def sample():
+    return Path(shutil.copy(ROOT / "tests/samples/format-1.dfs", "x.dfs"))
+
+
+def test_the_sample_of_format_1_opens_whole_and_goes_on(sample):
+    """Never write this sample anew: it stands for the files that users hold."""
+    result = dfs_pulses.analyze(sample)
+    _, readings, estimate, std = recorded(sample)
+    assert (result.shots, readings.shape, result.seed) == (300, (300, 4), 1)
+    assert abs(result.estimate["dipole"] - estimate[-1, 0]) < 0.2 * std[-1, 0]
+    assert result.plan._calibration is not None
+    assert len(dfs_pulses.to_xarray(sample)["shot"]) == 300
+    assert dfs_pulses.report(sample, "x.html").exists()
+    assert dfs_pulses.resume(sample, shots=3000).std["dipole"] < result.std["dipole"] / 2
+
+
+@pytest.mark.parametrize(
+    ("statement", "message"),
+    [
+        ("PRAGMA user_version = 2", "format version 2 is newer"),
+        ("PRAGMA application_id = 0", "not a campaign file"),
+        ("DROP TABLE blocks", "damaged"),
+        ("DELETE FROM meta WHERE key = 'plan'", "damaged: its config or its plan"),
+        ("UPDATE meta SET value = '2' WHERE key = 'seed'", "damaged: its seed"),
+        ("DELETE FROM blocks WHERE first_shot = 50", "block at shot 50.*--shots 50"),
+        ("UPDATE blocks SET readings = setting WHERE first_shot = 100", "block at shot 100"),
+    ],
+)
+def test_a_foreign_damaged_or_newer_file_is_named_and_left_alone(sample, statement, message):
+    sql(sample, statement)
+    before = sample.read_bytes()
+    for call in dfs_pulses.analyze, dfs_pulses.resume, lambda f: dfs_pulses.export(f, "x.csv"):
+        with pytest.raises(InputError, match=message):
+            call(sample)
+    assert sample.read_bytes() == before
+    assert not list(Path().glob("*.csv"))
+
+
+def test_the_shots_before_a_damaged_block_can_be_saved(sample):
+    sql(sample, "UPDATE blocks SET crc = 0 WHERE first_shot = 150")
+    assert len(dfs_pulses.export(sample, "x.csv", shots=150).read_text().splitlines()) == 151
+
+
+@pytest.mark.parametrize("size", [0, 10, 5000, -5000])
+def test_a_file_that_is_cut_short(sample, size):
+    sample.write_bytes(sample.read_bytes()[:size])
+    with pytest.raises(InputError, match=r"not a campaign file|damaged"):
+        dfs_pulses.analyze(sample)
+
+
+def test_odd_file_names():
+    path = Path("run #1 50% &µ.dfs")
+    dfs_pulses.run(example(), shots=5, out=path)
+    assert "from 5 simulated shots" in cli("analyze", path).stdout

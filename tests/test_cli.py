@@ -1,0 +1,87 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dfs_pulses
+from support import ROOT, cli, cli_json
+
+
+def test_from_init_to_report():
+    cli("init")
+    plan = cli_json("plan", "ion-chain.toml", "--target", "1 pT")
+    assert plan["signals"] == ["gradient", "curvature"]
+    assert plan["lower_bound"] <= plan["merit"]
+    assert len(plan["vertices"]) == len(plan["rates"]) > 1
+    assert plan["target"]["shots"] == pytest.approx(plan["covariance"][1][1] / 1e-6, rel=0.01)
+
+    done = cli("run", "ion-chain.toml", "--shots", 500, "--seed", 1, "--out", "x.dfs", "--json")
+    assert "/500 shots: gradient" in done.stderr
+    assert json.loads(done.stdout)["unit"] == {"gradient": "nT", "curvature": "nT"}
+    result = cli_json("resume", "x.dfs", "--shots", 2000)
+    assert result == cli_json("analyze", "x.dfs")
+    assert abs(result["estimate"]["gradient"] - 0.2) < 3.5 * result["std"]["gradient"] < 0.04
+
+    cli("export", "x.dfs", "--out", "x.csv")
+    assert len(Path("x.csv").read_text().splitlines()) == 2001
+    assert cli_json("report", "x.dfs", "--out", "x.html") == {"files": ["x.html"]}
+
+
+def test_the_other_commands():
+    config = dfs_pulses.init("paper-square")
+    assert "0.390625" in cli("plan", config).stdout
+    assert cli_json("check", config)["instruments"]["awg"] == "simulated lab"
+    assert str(Path("out/schedule.png")) in cli_json("compile", config, "--out", "out")["files"]
+    assert cli_json("calibrate", config)["fringes"][0]["contrast"] > 0.9
+    assert cli_json("study", config, "--campaigns", 2, "--shots", 100)["campaigns"] == 2
+    assert Path("paper-square-study.png").exists()
+    Path("scan.csv").write_text("phase,q0\n" + "0,0\n1.5708,0\n1.5708,1\n3.1416,1\n" * 50)
+    assert cli_json("fringe", "scan.csv")["offset"] == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("plan missing.toml", "missing.toml: cannot be read"),
+        ("init", "exists and is left as it is"),
+        ("init ion-chian", "did you mean 'ion-chain'?"),
+        ("run ion-chain.toml --shots 0", "at least 1"),
+        ("run ion-chain.toml --out nowhere/x.dfs", "does not exist"),
+        ("analyze ion-chain.toml", "not a campaign file"),
+        ("export x.dfs --out x.xlsx", ".csv or .nc"),
+    ],
+)
+def test_bad_input_exits_with_2_and_a_message(arguments, message):
+    dfs_pulses.init()
+    done = cli(*arguments.split(), "--json", status=2)
+    assert message in done.stderr
+    assert not done.stdout
+    assert [path.name for path in Path().iterdir()] == ["ion-chain.toml"]
+
+
+def test_the_public_names_exist():
+    assert all(callable(getattr(dfs_pulses, name)) for name in dfs_pulses.__all__)
+
+
+def test_the_wheel_works_without_the_checkout():
+    from hatchling.builders.wheel import WheelBuilder
+
+    (wheel,) = WheelBuilder(str(ROOT)).build(
+        directory=str(Path().absolute()), versions=["standard"]
+    )
+    shutil.unpack_archive(wheel, "site", "zip")
+    assert {path.name.split("-")[0] for path in Path("site").iterdir()} == {
+        "dfs_pulses",
+        "dfs_drivers",
+    }
+    script = (
+        "import dfs_drivers, dfs_pulses as d; d.report(d.run(d.init(), shots=60).file, 'x.html');"
+        "print(d.__file__, dfs_drivers.__file__)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd="site", capture_output=True, text=True
+    )
+    assert done.stdout.count(str(Path("site").resolve())) == 2, done.stderr

@@ -1,0 +1,107 @@
+import csv
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import xarray
+
+import dfs_pulses
+from dfs_pulses.results.history import history
+from support import example, recorded, tamper
+
+NAMES = ["<script>alert(1)</script> $\\frac{", "=cmd|' /C calc'!A0;=1+1\"); DROP TABLE blocks;--"]
+
+
+@pytest.fixture
+def hostile():
+    tables = example(simulation={"truth": {}})
+    for signal, name in zip(tables["signal"], NAMES, strict=True):
+        signal["name"] = name
+    return dfs_pulses.run(tables, shots=600, seed=1, out="x.dfs")
+
+
+def test_csv_has_a_row_a_shot():
+    result = dfs_pulses.run(example(), shots=1000, seed=1, out="x.dfs")
+    rows = np.genfromtxt(dfs_pulses.export("x.dfs", "x.csv"), delimiter=",", names=True)
+    settings, readings, _, _ = recorded("x.dfs")
+    bits = np.column_stack([rows[f"q{j}"] for j in range(4)])
+    assert rows.dtype.names[:4] == ("shot", "setting", "parity", "q0")
+    assert np.array_equal(rows["shot"], np.arange(1000))
+    assert np.array_equal(rows["setting"], settings)
+    assert np.array_equal(rows["counts2"], readings[:, 2])
+    assert np.array_equal(bits, readings <= 8)  # where Poisson laws of mean 1 and 30 cross
+    assert np.array_equal(rows["parity"], (-1) ** bits.sum(axis=1))
+    assert rows["est_curvature"][-1] == pytest.approx(result.estimate["curvature"])
+    assert rows["std_gradient"][-1] == pytest.approx(result.std["gradient"])
+
+
+def test_netcdf_xarray_and_csv_agree():
+    dfs_pulses.run(example("nv-cryo"), shots=700, seed=1, out="x.dfs")
+    data = dfs_pulses.to_xarray("x.dfs")
+    with xarray.open_dataset(dfs_pulses.export("x.dfs", "x.nc")) as stored:
+        xarray.testing.assert_identical(stored, data)
+    rows = np.genfromtxt(dfs_pulses.export("x.dfs", "x.csv"), delimiter=",", names=True)
+    assert all(np.array_equal(rows[name], data[name]) for name in rows.dtype.names)
+    assert (data["est_dipole"].units, data["sensing_time"].units) == ("nT", "s")
+
+
+def test_names_stay_text_in_spreadsheets(hostile):
+    line = dfs_pulses.export("x.dfs", "x.csv").read_text("utf-8-sig").splitlines()[0]
+    assert f"est_{NAMES[0]}" in next(csv.reader([line]))
+    for cell in line.replace(";", ",").split(","):
+        assert not cell.lstrip('" ').startswith(("=", "+", "-", "@"))
+    with xarray.open_dataset(dfs_pulses.export("x.dfs", "x.nc")) as data:
+        assert f"estimate of {NAMES[1]}" in [column.long_name for column in data.values()]
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_report_is_self_contained_and_names_stay_text(hostile):
+    page = Page(dfs_pulses.report("x.dfs", "x.html").read_text("utf-8"))
+    for each in page, Page(hostile._repr_html_()), Page(hostile.plan._repr_html_()):
+        assert "script" not in dict(each.tags)
+        assert all(name in each.text for name in NAMES)
+    links = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
+    assert len(links) == 7
+    assert all(link.startswith("data:image/svg+xml") for link in links)
+    assert "Provenance" in page.text
+
+
+@pytest.mark.parametrize("name", ["paper-square", "paper-hexagon", "nv-room"])
+def test_a_single_shot_has_a_report(name):
+    dfs_pulses.run(example(name), shots=1, seed=1, out="x.dfs")
+    assert "do not single out" in dfs_pulses.report("x.dfs", "x.html").read_text("utf-8")
+
+
+def test_figures_show_the_logged_estimates():
+    result = dfs_pulses.run(example(), shots=1000, seed=1, out="x.dfs")
+    figures = dfs_pulses.figures("x.dfs")
+    assert set(figures) == {"estimates", "errors", "fringes", "allan", "fields", "dfs", "schedule"}
+    last = figures["estimates"].axes[1].lines[0].get_xydata()[-1]
+    assert last == pytest.approx([1000, result.estimate["curvature"]])
+
+
+def test_the_allan_deviation_falls_as_white_noise_until_a_drift_shows(monkeypatch):
+    def creep(lab, first_shot, readings):
+        lab.truth[1] = -0.1 + 2e-6 * first_shot
+
+    tamper(monkeypatch, creep)
+    result = dfs_pulses.run(example(), shots=40_000, seed=1)
+    shots, deviation = history(result).allan()
+    white = np.sqrt(np.diag(result.covariance) * 40_000 / shots[:, None])
+    assert deviation[:4] == pytest.approx(white[:4], rel=0.15)
+    assert deviation[-1, 0] < 2 * white[-1, 0]
+    assert deviation[-1, 1] == pytest.approx(
+        np.hypot(white[-1, 1], 2e-6 * shots[-1] / 2**0.5), rel=0.4
+    )
