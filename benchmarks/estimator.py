@@ -26,6 +26,7 @@ CASES = {
     "contrast-0.4": (LOW, {}, 0.37, 10_000),
     "nv-counts": (NV, {}, 0.37, 10_000),
     "contrast-0.4-configured-as-1": ({}, LOW, 0.37, 10_000),
+    "contrast-0.4-2000-shots": (LOW, {}, 0.37, 2000),
     "100-fringes": ({}, {}, 100, 20_000),
     "100-fringes-contrast-0.4": (LOW, {}, 100, 20_000),
 }

@@ -12,6 +12,11 @@ from support import assert_recovers, example, recorded, tamper
 WEAK = {"counts_0": 6.0, "counts_1": 1.5, "readout_error_0": 0.0, "readout_error_1": 0.0}
 
 
+def substitute_lab(monkeypatch, real):
+    start = SimulatedLab.__init__
+    monkeypatch.setattr(SimulatedLab, "__init__", lambda lab, _: start(lab, load_config(real)))
+
+
 def wide(fringes, **changes):
     """The paper's main example, with a range of about this many fringes."""
     tables = example("paper-square", **changes)
@@ -22,7 +27,7 @@ def wide(fringes, **changes):
 
 @pytest.mark.parametrize("platform", [{"readout": "bits", "gate_error": 0.1}, WEAK], ids=str)
 def test_the_estimate_maximises_the_likelihood_of_the_raw_counts(platform):
-    result = dfs_pulses.run(example(platform=platform), shots=6000, seed=3, out="x.dfs")
+    result = dfs_pulses.run(example(platform=platform), shots=100_000, seed=3, out="x.dfs")
     data, plan = dfs_pulses.to_xarray("x.dfs"), result.plan
     if "counts0" in data:
         zero, one = (stats.poisson.pmf([data[f"counts{j}"] for j in range(4)], m) for m in (6, 1.5))
@@ -47,7 +52,7 @@ def test_the_estimate_maximises_the_likelihood_of_the_raw_counts(platform):
     for axis, step in enumerate(std):  # one standard error along the profile costs a half
         shift = np.append(result.covariance[axis] / step, [0] * len(plan.rates))
         rise = (cost(best.x + shift) + cost(best.x - shift)) / 2 - best.fun
-        assert rise == pytest.approx(0.5, rel=0.2)
+        assert rise == pytest.approx(0.5, rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -149,6 +154,16 @@ def test_wrong_figures_in_the_config_bias_nothing():
     assert "lost contrast" in result.health
 
 
+def test_a_vertex_that_alone_has_lost_contrast_gets_its_own_error_bar(monkeypatch):
+    real = example()
+    real["noise"].append({"name": "stray", "profile": "sign(x)", "std": "0.4 nT"})
+    substitute_lab(monkeypatch, real)
+    result = dfs_pulses.run(example(), shots=20_000, seed=1)
+    faded = np.exp(-((2 * np.pi * 28 * 5e-3 * 4 * 0.4) ** 2) / 2)
+    assert result.contrast == pytest.approx(result.plan.contrast * [faded, 1], abs=0.08)
+    assert result.std["gradient"] == pytest.approx(result.std["curvature"] / faded, rel=0.2)
+
+
 def test_failed_heralds_are_logged_and_left_out():
     result = dfs_pulses.run(example("nv-cryo"), shots=4000, seed=1, out="x.dfs")
     data = dfs_pulses.to_xarray("x.dfs")
@@ -199,8 +214,7 @@ def test_a_field_that_the_config_does_not_list_gives_a_poor_fit(monkeypatch):
     tables = {"signal": signals[:2]}
     real = {"signal": signals, "simulation": {"truth": {"s2": 0.03}}}
     assert np.linalg.matrix_rank(dfs_pulses.plan(tables).vertices) == 3
-    start = SimulatedLab.__init__
-    monkeypatch.setattr(SimulatedLab, "__init__", lambda lab, _: start(lab, load_config(real)))
+    substitute_lab(monkeypatch, real)
     assert "poor fit" in dfs_pulses.run(tables, shots=20_000, seed=1).health
 
 

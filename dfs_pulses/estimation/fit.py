@@ -11,6 +11,7 @@ from dfs_pulses.estimation.phasors import Phasors, phasors_of, unwrap
 from dfs_pulses.estimation.tally import Tally
 
 _VISIBLE = 9.0  # (contrast / its error)² from which a fringe joins the likelihood
+_LEAST_SCATTER = 0.05  # between the vertices' contrasts, relative to what was expected
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,36 @@ def fit(model: Model, tally: Tally) -> Fit:
         cells = Cells(
             renumbered[model.fringe[setting]], model.theta[setting], shots[keep], parity[keep]
         )
-        best = maximise(cells, model.design[used], point, contrast[used], vague)
+        peers = _peers(model, phasors, used)
+        best = maximise(cells, model.design[used], point, contrast[used], vague, peers)
         # A phase's variance goes as 1 / C², whose mean exceeds 1 / Ĉ² by 3 var(C) / C².
         doubt = 1 + 3 * best.contrast_variance / best.contrast**2
         point = best.point
         information = model.design[used].T * (best.by_fringe / doubt) @ model.design[used] + vague
         contrast[used], contrast_variance[used] = best.contrast, best.contrast_variance
     return Fit(point, information, contrast, np.sqrt(contrast_variance), used, ambiguous, phasors)
+
+
+def _peers(model: Model, phasors: Phasors, used: Bools) -> tuple[Floats, Floats]:
+    """What the other vertices say of each used fringe's contrast: a mean and an inverse variance.
+
+    Vertices tend to miss their expected contrast by a common factor, which is left free. How far
+    they differ beyond that is estimated too (DerSimonian and Laird's random-effects moment).
+    """
+    usual, trust = np.zeros((2, len(used)))
+    pool = model.longest[used[model.longest] & (model.contrast[model.longest] > 1e-3)]
+    if len(pool) > 1:
+        expected = model.contrast[pool]
+        ratio, weight = np.abs(phasors.value[pool]) / expected, phasors.radial[pool] * expected**2
+        mean = weight @ ratio / weight.sum()
+        excess = weight @ (ratio - mean) ** 2 - (len(pool) - 1)
+        scatter = excess / (weight.sum() - weight @ weight / weight.sum())
+        scatter = max(scatter, (_LEAST_SCATTER * mean) ** 2)
+        weight = 1 / (1 / weight + scatter)
+        others = weight.sum() - weight
+        usual[pool] = expected * (weight @ ratio - weight * ratio) / others
+        trust[pool] = 1 / (1 / others + scatter) / expected**2
+    return usual[used], trust[used]
 
 
 def influence(model: Model, fit: Fit, order: Ints, parity: Floats) -> tuple[Floats, Floats]:

@@ -34,16 +34,18 @@ def maximise(
     start: Floats,
     contrast: Floats,
     prior: Floats,
+    peers: tuple[Floats | float, Floats | float] = (0.0, 0.0),
     barrier: float = 0.1,
     tolerance: float = 0.01,
 ) -> Optimum:
     """The phases are design (F, r) @ point. `prior` (r, r) is other information about `start`.
 
+    `peers` is other information about the contrasts: their mean and their inverse variance.
     `barrier` · log(1 - C²) keeps each contrast below 1. Steps use the outer product of the scores,
     which is never indefinite, and are halved until the likelihood grows. They end when they are
     smaller than `tolerance` standard errors.
     """
-    size = len(design)
+    size, (usual, trust) = len(design), peers
 
     def evaluate(point: Floats, contrast: Floats) -> tuple[float, Floats, Floats, Floats]:
         angle = (design @ point)[cells.fringe] + cells.theta
@@ -51,6 +53,7 @@ def maximise(
         by_phase = -contrast[cells.fringe] * cells.parity * np.sin(angle)
         mean = contrast[cells.fringe] * by_contrast
         value = cells.shots @ np.log1p(mean) + barrier * np.log1p(-(contrast**2)).sum()
+        value -= np.sum(trust * (contrast - usual) ** 2) / 2
         return value - (point - start) @ prior @ (point - start) / 2, by_phase, by_contrast, mean
 
     def sums(*terms: Floats) -> list[Any]:
@@ -58,7 +61,7 @@ def maximise(
 
     def curvature(p: Floats, c: Floats, contrast: Floats) -> tuple[Floats, ...]:
         pp, pc, cc = sums(p * p, p * c, c * c)
-        cc = cc + 2 * barrier * (1 + contrast**2) / (1 - contrast**2) ** 2
+        cc = cc + trust + 2 * barrier * (1 + contrast**2) / (1 - contrast**2) ** 2
         by_fringe = pp - pc**2 / cc
         return design.T * by_fringe @ design + prior, by_fringe, pc, cc
 
@@ -69,6 +72,7 @@ def maximise(
         information, _, pc, cc = curvature(*scores, contrast)
         phase_score, contrast_score = sums(*scores)
         contrast_score = contrast_score - 2 * barrier * contrast / (1 - contrast**2)
+        contrast_score -= trust * (contrast - usual)
         score = design.T @ (phase_score - pc * contrast_score / cc) - prior @ (point - start)
         step = np.linalg.solve(information, score)
         if score @ step + contrast_score @ (contrast_score / cc) < tolerance**2:
