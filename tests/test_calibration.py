@@ -60,6 +60,7 @@ def test_an_old_calibration_is_pointed_out(config):
 def test_a_rehearsals_calibration_never_serves_real_instruments():
     config = dfs_pulses.init("nv-pulsestreamer")
     found = dfs_pulses.calibrate(config, shots=100, dry_run=True)
+    assert "have no calibration" in dfs_pulses.plan(config).warnings[-1]
     assert found.file.endswith(".dry-run.calibration.json")
     with pytest.raises(InputError, match="what changed: simulated"):
         dfs_pulses.compile_programs(config, "out", calibration=found.file)

@@ -19,6 +19,10 @@ from dfs_pulses.errors import InputError
 CalibrationChoice = bool | PathLike
 _OLD_DAYS = 7
 _MAX_MEGABYTES = 100
+_UNCALIBRATED = (
+    "These instruments have no calibration. A phase error of the apparatus costs contrast, and "
+    "beyond ±π/2 it gives a wrong estimate that nothing flags; run `calibrate` first."
+)
 
 
 def default_path(config: Config, dry_run: bool) -> Path | None:
@@ -43,8 +47,11 @@ def settings_of(plan: Plan, dry_run: bool) -> dict[str, Any]:
 
 def calibrated(plan: Plan, choice: CalibrationChoice, dry_run: bool) -> Plan:
     path = default_path(plan.config, dry_run) if isinstance(choice, bool) else Path(choice)
-    if path is None or choice is False or (choice is True and not path.exists()):
+    if choice is False:
         return plan
+    if path is None or (choice is True and not path.exists()):
+        real = plan.config.instruments and not dry_run
+        return plan._noting(_UNCALIBRATED) if real else plan
     cure = "Run `calibrate` again, or go without by --no-calibration."
     try:
         calibration = Calibration.model_validate_json(read_text(path, _MAX_MEGABYTES)[0])
@@ -60,11 +67,9 @@ def calibrated(plan: Plan, choice: CalibrationChoice, dry_run: bool) -> Plan:
     shape = len(calibration.fringes), [len(state) for state in calibration.counts], len(sizes)
     if shape != (len(plan._record.fringes), [plan.config.qubits] * 2, 1):
         raise InputError(f"{path} is damaged. {cure}")
-    notes = plan._record.notes
     if (days := (datetime.now(UTC) - calibration.date).days) >= _OLD_DAYS:
-        notes = (*notes, f"The calibration of {date} is {days} days old; consider `calibrate`.")
-    record = plan._record.model_copy(update={"notes": notes})
-    return replace(plan, _record=record, _calibration=calibration)
+        plan = plan._noting(f"The calibration of {date} is {days} days old; consider `calibrate`.")
+    return replace(plan, _calibration=calibration)
 
 
 def _same(new: Any, old: Any) -> bool:

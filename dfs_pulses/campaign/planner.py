@@ -41,8 +41,7 @@ def plan(
     try:
         return calibrated(made, calibration, dry_run=False)
     except InputError as error:
-        record = made._record.model_copy(update={"notes": (*made._record.notes, str(error))})
-        return replace(made, _record=record)
+        return made._noting(str(error))
 
 
 def make_plan(config: Config, wiring: Wiring) -> Plan:

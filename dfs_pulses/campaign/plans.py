@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -145,6 +145,10 @@ class Plan(Displayed):
         return plan_tables(self.to_dict(), all(noise.std for noise in self.config.noises))
 
     # What follows serves the run loop.
+
+    def _noting(self, note: str) -> "Plan":
+        notes = (*self._record.notes, note)
+        return replace(self, _record=self._record.model_copy(update={"notes": notes}))
 
     @cached_property
     def _sequencer(self) -> Sequencer:

@@ -23,8 +23,6 @@ from dfs_pulses.instruments import Block, InstrumentConfig
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop
 
-__all__ = ["Hdawg"]
-
 RANGES = (0.2, 0.4, 0.6, 0.8, 1.0, 2.0, 3.0, 4.0, 5.0)
 TABLE_ENTRIES = 1024
 CACHE, CACHED = 262_144, 2048  # samples of a core's cache, and the most that a waveform takes

@@ -16,8 +16,6 @@ from dfs_pulses.config.sections import Volts
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments import Block, InstrumentConfig
 
-__all__ = ["Keysight53230A"]
-
 MAX_READINGS = 1_000_000
 _LATEST_READING = 0.25  # seconds after the block, beyond which a gate counts as missed
 _GRACE = 0.02  # after an extra gate the number is right too early, with the last reading to come

@@ -19,8 +19,6 @@ from dfs_pulses.instruments import Block, InstrumentConfig
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop
 
-__all__ = ["PulseStreamer"]
-
 STEP = np.dtype([("count", "<u4"), ("digi", "<u1"), ("a0", "<i2"), ("a1", "<i2")])
 MAX_STEPS = 1_000_000  # half of what the client takes, to leave room on older firmware
 _LONGEST = 2**31

@@ -18,8 +18,6 @@ from dfs_pulses.instruments import Block, InstrumentConfig
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop
 
-__all__ = ["TektronixAwg"]
-
 MAX_STEPS = 16_383
 MAX_REPEATS = 2**20
 _OURS = re.compile(r'"?(dfs_\w+)"?', re.ASCII)

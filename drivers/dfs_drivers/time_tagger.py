@@ -13,8 +13,6 @@ from dfs_pulses.config.sections import Section, Volts
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments import Block, InstrumentConfig
 
-__all__ = ["TimeTagger"]
-
 _INPUTS = 20
 _Input = Annotated[int, Field(strict=True, ge=1, le=_INPUTS)]
 

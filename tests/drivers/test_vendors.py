@@ -5,6 +5,7 @@ import io
 import json
 import re
 from importlib.resources import files
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ def methods(cls):
 
 def tektronix_syntax(series):
     """The syntax lines in tm-devices' docstrings for a series, as (pattern, arguments)."""
-    commands = Path(str(files("tm_devices"))) / "commands"
+    commands = Path(find_spec("tm_devices").origin).parent / "commands"
     index = (commands / f"{series}_commands.py").read_text()
     lines = set()
     for package, module in re.findall(r"^from \.(gen_\w+)\.(\w+) import", index, re.MULTILINE):
@@ -35,6 +36,8 @@ def tektronix_syntax(series):
         yield short.replace(":NEXT", ""), arguments
 
 
+# Only its text is read. It is no dependency of ours, because one of its own is under the GPL.
+@pytest.mark.skipif(not find_spec("tm_devices"), reason="needs: pip install --no-deps tm-devices")
 @pytest.mark.parametrize(("kind", "series"), [("awg5204", "awg5200"), ("awg70002", "awg70kb")])
 def test_every_tektronix_command_is_in_tm_devices(kind, series):
     with emulated(instrument(kind, leader=False)) as (driver, emulator, _):
