@@ -1,5 +1,7 @@
 import csv
 from html.parser import HTMLParser
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -43,6 +45,15 @@ def test_netcdf_xarray_and_csv_agree():
     rows = np.genfromtxt(dfs_pulses.export("x.dfs", "x.csv"), delimiter=",", names=True)
     assert all(np.array_equal(rows[name], data[name]) for name in rows.dtype.names)
     assert (data["est_dipole"].units, data["sensing_time"].units) == ("nT", "s")
+
+
+def test_an_export_that_the_disk_has_no_room_for_leaves_the_old_one(monkeypatch):
+    dfs_pulses.run(example(), shots=100, seed=1, out="x.dfs")
+    Path("x.nc").write_text("old")
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=5000))
+    with pytest.raises(OSError, match=r"less free: 'x\.nc'"):
+        dfs_pulses.export("x.dfs", "x.nc")
+    assert [path.read_text() for path in Path().glob("*.nc")] == ["old"]
 
 
 def test_names_stay_text_in_spreadsheets(hostile):

@@ -107,10 +107,6 @@ class Config(Section):
         return tuple(signal.name for signal in self.signals)
 
     @property
-    def natural_units(self) -> bool:
-        return not self.signals[0].unit
-
-    @property
     def signal_coupling(self) -> Floats:
         """(signals, qubits)"""
         return np.array([signal.coupling for signal in self.signals])

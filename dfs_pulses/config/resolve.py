@@ -20,7 +20,7 @@ from dfs_pulses.config.text import read_text
 from dfs_pulses.errors import InputError, suggest
 
 MAX_SENSING_TIME = 1000.0
-MAX_SENSORS = 4096
+MAX_SENSORS = 4096  # as in the planner, but refused before any profile is evaluated
 _TEMPLATE_MEGABYTES = 4
 
 

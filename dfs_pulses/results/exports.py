@@ -1,7 +1,9 @@
 """A row a shot, as CSV, netCDF or an xarray Dataset. Files are written a block at a time."""
 
 import csv
+import errno
 import re
+import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -120,10 +122,15 @@ def _write_netcdf(campaign: CampaignFile, plan: Plan, shots: int | None, path: P
     import h5netcdf
     import h5py
 
-    variables = _variables(plan)
+    variables, attributes = _variables(plan), _attributes(campaign, plan)
+    rows = min(campaign.shots, shots or campaign.shots)
+    size = sum(rows * np.dtype(column.dtype).itemsize + 2000 for column in variables.values())
+    size += len(str(attributes)) + 100_000
+    if shutil.disk_usage(path.parent).free < size:  # HDF5 crashes the process on a full disk
+        raise OSError(errno.ENOSPC, f"it needs {size / 1e6:.1f} MB, and the disk has less free")
     with h5netcdf.File(path, "w") as file:
-        file.attrs.update(_attributes(campaign, plan))
-        file.dimensions["shot"] = min(campaign.shots, shots or campaign.shots)
+        file.attrs.update(attributes)
+        file.dimensions["shot"] = rows
         for name, column in variables.items():
             variable = file.create_variable(name, ("shot",), column.dtype)
             variable.attrs.update(long_name=column.meaning, units=column.unit)
