@@ -33,6 +33,9 @@ def test_calibration_finds_the_labs_figures_and_restores_the_precision(config):
     assert_recovers(after)
     assert not after.health
     assert after.std["gradient"] < before.std["gradient"] / 1.7
+    gains = [result.plan.to_dict()["gain"] for result in (before, after)]
+    assert gains[1]["one_at_a_time"] == pytest.approx(gains[0]["one_at_a_time"])
+    assert gains[1]["unentangled"] < 0.7 * gains[0]["unentangled"]
     Path(found.file).unlink()
     assert dfs_pulses.analyze("x.dfs").estimate == after.estimate
 

@@ -21,13 +21,13 @@ def test_from_init_to_report():
     done = cli("run", "ion-chain.toml", "--shots", 500, "--seed", 1, "--out", "x.dfs", "--json")
     assert "/500 shots: gradient" in done.stderr
     assert json.loads(done.stdout)["unit"] == {"gradient": "nT", "curvature": "nT"}
-    result = cli_json("resume", "x.dfs", "--shots", 2000)
+    result = cli_json("resume", "x.dfs", "--shots", "2e3")
     assert result == cli_json("analyze", "x.dfs")
     assert abs(result["estimate"]["gradient"] - 0.2) < 3.5 * result["std"]["gradient"] < 0.04
 
     cli("export", "x.dfs", "--out", "x.csv")
     assert len(Path("x.csv").read_text().splitlines()) == 2001
-    assert cli_json("report", "x.dfs", "--out", "x.html") == {"files": ["x.html"]}
+    assert cli_json("report", "x.dfs") == {"files": ["x.html"]}
 
 
 def test_the_other_commands():
@@ -46,6 +46,8 @@ def test_the_other_commands():
     ("arguments", "message"),
     [
         ("plan missing.toml", "missing.toml: cannot be read"),
+        ("run ion-chain", "did you mean 'ion-chain.toml'?"),
+        ("run ion-chain.toml --shots 2.5", "--shots"),
         ("init", "exists and is left as it is"),
         ("init ion-chian", "did you mean 'ion-chain'?"),
         ("run ion-chain.toml --shots 0", "at least 1"),

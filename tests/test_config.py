@@ -98,9 +98,11 @@ def test_a_name_in_an_unknown_code_page_is_not_guessed():
         (b"#" * 4_000_001, "limit of 4 MB"),
         (b"a = " + b"[" * 100_000, "nested too deeply"),
         (b"PK\x03\x04\x00\x00", "not a text file"),
+        (b"SQLite format 3\0", "goes on with `resume`"),
+        (b"[[signal]]\nnme = 'a'", r"did you mean 'name'\?\Z"),
         (b"", "signal is missing"),
     ],
-    ids=range(4),
+    ids=range(6),
 )
 def test_a_file_that_is_no_config(content, message):
     Path("lab.toml").write_bytes(content)

@@ -49,11 +49,26 @@ def test_netcdf_xarray_and_csv_agree():
 
 def test_an_export_that_the_disk_has_no_room_for_leaves_the_old_one(monkeypatch):
     dfs_pulses.run(example(), shots=100, seed=1, out="x.dfs")
-    Path("x.nc").write_text("old")
+    old = dfs_pulses.export("x.dfs", "x.nc", shots=5).read_bytes()
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=5000))
     with pytest.raises(OSError, match=r"less free: 'x\.nc'"):
         dfs_pulses.export("x.dfs", "x.nc")
-    assert [path.read_text() for path in Path().glob("*.nc")] == ["old"]
+    assert [path.read_bytes() for path in Path().glob("*.nc")] == [old]
+
+
+@pytest.mark.parametrize("name", ["x.csv", "x.nc", "x.html", "x.json"])
+def test_only_earlier_output_is_replaced(name, hostile):
+    def write():
+        if name == "x.json":
+            return dfs_pulses.calibrate(example(), shots=16, out=name)
+        return (dfs_pulses.report if name == "x.html" else dfs_pulses.export)("x.dfs", name)
+
+    write()
+    write()
+    Path(name).write_text("x\n1\n")
+    with pytest.raises(dfs_pulses.InputError, match="no earlier output"):
+        write()
+    assert Path(name).read_text() == "x\n1\n"
 
 
 def test_names_stay_text_in_spreadsheets(hostile):

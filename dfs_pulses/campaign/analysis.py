@@ -28,7 +28,7 @@ class Result(Displayed):
     """A campaign's estimates by signal name; NaN for a signal that the plan does not fix alone.
 
     `shots` includes the `failed_heralds`. `health` holds the warnings about the data by kind, and
-    `incidents` the reasons why blocks were set aside.
+    `incidents` when and why blocks were set aside.
     """
 
     file: Path
@@ -75,12 +75,10 @@ class Result(Displayed):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        count = len(self.incidents)
-        aside = (
-            [f"{count} blocks were set aside, the last because {self.incidents[-1]}"]
-            if count
-            else []
-        )
+        aside = [
+            f"{len(self.incidents)} blocks were set aside, the last at {last.splitlines()[0]}"
+            for last in self.incidents[-1:]
+        ]
         return (*self.plan.warnings, *self.health.values(), *aside)
 
     def combination(self, coefficients: Mapping[str, float]) -> tuple[float, float]:
@@ -195,7 +193,10 @@ def conclude(campaign: CampaignFile, plan: Plan, tracker: Tracker) -> Result:
         campaign.meta["simulated"],
         campaign.meta["seed"],
         check_health(plan.config, tracker.model, tracker.readout, fit, tally),
-        tuple(str(event.get("reason")) for event in campaign.events("incident")),
+        tuple(
+            f"{event['time']}, from shot {event.get('first_shot')}: {event.get('reason')}"
+            for event in campaign.events("incident")
+        ),
         fit,
         tally,
     )

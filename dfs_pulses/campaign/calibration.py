@@ -51,7 +51,7 @@ def calibrate(
     model = plan._model
     repeats = [*(-(-shots // model.phases[model.fringe])), *[-(-shots // 4)] * 4, shots, shots]
     order = np.random.default_rng(seed).permutation(np.repeat(np.arange(len(repeats)), repeats))
-    with replacing(path) as scratch:
+    with replacing(path, rb'"holds_for"' if out is not None else b"") as scratch:
         with rack.running():
             size = min(rack.block_shots, 10_000)
             blocks = [rack.play(order[i : i + size], i, seed) for i in range(0, len(order), size)]
@@ -93,13 +93,14 @@ def _evaluate(plan: Plan, dry_run: bool, order: Ints, readings: Ints, kept: Bool
 
     warnings = [
         f"Vertex {model.vertex[f]} at {model.time[f]:.3g} s shows no clear fringe, so its offset "
-        "stays uncorrected. Take more shots."
+        "stays uncorrected. Check the pulses, or take more shots."
         for f in np.flatnonzero(~clear)
     ]
     expected = plan._readout.efficiencies
-    for qubit in np.flatnonzero(readout.efficiencies < 0.5 * expected):
+    if blind := [f"q{j}" for j in np.flatnonzero(readout.efficiencies < 0.5 * expected)]:
         warnings.append(
-            f"The detector of q{qubit} tells the states apart far worse than configured."
+            f"A flip changes the readings of {', '.join(blind)} far less than configured. Check "
+            "that it is a π pulse (pi_time, amplitude, a `flip` stage), and check the detectors."
         )
     columns = (
         model.vertex,

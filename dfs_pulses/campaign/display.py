@@ -60,8 +60,9 @@ def measured(value: float, std: float, unit: str = "") -> str:
     if not math.isfinite(value + std) or std <= 0:
         return "not fixed by this plan"
     digits = 1 - math.floor(math.log10(std))
-    if 0 <= digits <= 8:
-        return f"{value:.{digits}f} ± {std:.{digits}f} {unit}".rstrip()
+    if -3 <= digits <= 8:
+        shown = (f"{round(x, digits):.{max(digits, 0)}f}" for x in (value, std))
+        return f"{' ± '.join(shown)} {unit}".rstrip()
     places = max(1, digits + math.floor(math.log10(max(abs(value), std))))
     return f"{value:.{places}e} ± {std:.1e} {unit}".rstrip()
 
@@ -78,7 +79,7 @@ def _gain(ratio: float) -> str:
     return f"takes {ratio:.3g} times as long" + ", so it is the better way" * (ratio < 1)
 
 
-def plan_tables(plan: dict[str, Any], noise_known: bool) -> list[Table]:
+def plan_tables(plan: dict[str, Any], merit: str, noise_known: bool) -> list[Table]:
     """From what `Plan.to_dict` gives."""
     runs, flips = [], []
     for index, vertex in enumerate(plan["vertices"]):
@@ -106,7 +107,7 @@ def plan_tables(plan: dict[str, Any], noise_known: bool) -> list[Table]:
     best = plan["best_time"]
     caveat = "" if noise_known else " (if noise without a `std` does not dephase it)"
     outlook = [
-        ["merit per shot", f"{plan['merit']:.6g} (proven: none below {plan['lower_bound']:.6g})"],
+        ["merit per shot", merit],
         ["one shot", duration(plan["shot_duration"])],
         ["readout keeps", f"{plan['readout_efficiency']:.3g} of the information"],
         ["best sensing time", duration(best) if best else "the longest: no dephasing is stated"],

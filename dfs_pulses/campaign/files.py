@@ -1,6 +1,7 @@
 """Writing a file whole or not at all."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from pathlib import Path
 from dfs_pulses.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_HEAD_BYTES = 2**24
 
 
 def scratch_beside(path: Path) -> Path:
@@ -18,16 +20,22 @@ def scratch_beside(path: Path) -> Path:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` at the end. A campaign is never replaced."""
+def replacing(path: Path, mark: bytes = b"") -> Iterator[Path]:
+    """A scratch path that takes the place of `path` at the end.
+
+    A campaign is never replaced, nor is a file that lacks the pattern `mark` of our own output.
+    """
     if path.exists():
         if not path.is_file():
             raise InputError(f"{path} is not a file; give a file's name")
         with path.open("rb") as file:
-            if file.read(15) == b"SQLite format 3":
-                raise InputError(
-                    f"{path} holds a campaign or another database; choose another name"
-                )
+            head = file.read(_HEAD_BYTES)
+        if head.startswith(b"SQLite format 3"):
+            raise InputError(f"{path} holds a campaign or another database; choose another name")
+        if head and not re.search(mark, head):
+            raise InputError(
+                f"{path} exists, and is no earlier output of this command; choose another name"
+            )
     scratch = scratch_beside(path)
     try:
         yield scratch

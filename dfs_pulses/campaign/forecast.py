@@ -44,8 +44,14 @@ def covariance_of(model: Model, weights: Floats) -> Floats:
 
 
 def forecast(
-    config: Config, sequencer: Sequencer, model: Model, vertices: Floats, yield_: float
+    config: Config,
+    sequencer: Sequencer,
+    model: Model,
+    vertices: Floats,
+    readout: Readout,
+    share: float,
 ) -> Forecast:
+    """`share` is what a GHZ run keeps of the information that its predicted contrast allows."""
     weights = np.array(config.weights)
 
     def figures(runs: Floats, time: float) -> Floats:
@@ -74,19 +80,18 @@ def forecast(
     )
     return Forecast(
         best_time,
-        _unentangled(config, sequencer, shortest),
-        single.merit * config.sensing_time / yield_ if single else math.inf,
+        _unentangled(config, sequencer, readout.efficiencies, shortest),
+        single.merit * config.sensing_time / share if single else math.inf,
     )
 
 
-def _unentangled(config: Config, sequencer: Sequencer, shortest: float) -> float:
+def _unentangled(config: Config, sequencer: Sequencer, readout: Floats, shortest: float) -> float:
     """Every sensor runs a Ramsey experiment of its own, all at once, at their best time up to T.
 
     Noise with a stated `std` dephases each sensor. The mean of every noise source is unknown, as
     it is for the GHZ runs, and is fitted along with the signals.
     """
     platform, weights = config.platform, np.array(config.weights)
-    readout = Readout.of(platform).efficiencies
     overhead = initialise(sequencer.controls)[1] / 1e9 + platform.detection_time
     overhead += max(platform.pi_time) + 2 * platform.settle_time
     sizes = np.linalg.norm(config.signal_coupling, axis=1) + 1e-300
@@ -95,7 +100,7 @@ def _unentangled(config: Config, sequencer: Sequencer, shortest: float) -> float
     )
 
     def log_cost(time: float) -> float:
-        scores = np.log(readout) - (np.pi * np.array(platform.pulse_error)) ** 2 / 2
+        scores = np.log(readout + 1e-300) - (np.pi * np.array(platform.pulse_error)) ** 2 / 2
         scores -= 2 * time / np.array(platform.coherence_time or np.inf)
         for source in config.noises:
             tau = source.correlation_time

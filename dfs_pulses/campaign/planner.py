@@ -130,9 +130,11 @@ def _fringe(
 ) -> FringeRecord:
     longest, grid = time == config.sensing_time, sequencer.controls.grid
     if time * 1e9 < _SHORTEST_TICKS * grid:
-        cure = "lengthen sensing.time" if longest else "narrow the signals' ranges"
+        ranges = ", ".join(f"{s.name} ± {s.range:g} {s.unit}" for s in config.signals if s.range)
+        cure = f"the ranges ({ranges}) need it to count the fringes, so narrow them"
         raise InputError(
-            f"a sensing time of {time:.3g} s is too short for the grid of {grid} ns; {cure}"
+            f"a sensing time of {time:.3g} s is too short for the grid of {grid} ns; "
+            + ("lengthen sensing.time" if longest else cure)
         )
     run, score = best_run(sequencer, vertex, time, config.noises, config.cycles)
     opposite = sequencer.run(-vertex, time, run.cycles)

@@ -86,7 +86,11 @@ class Plan(Displayed):
 
     @cached_property
     def forecast(self) -> Forecast:
-        return forecast(self.config, self._sequencer, self._model, self.vertices, self._yield)
+        # What a calibration has found of the GHZ runs holds for those of the baseline too.
+        share = self._configured._yield * self._configured.merit / self.merit
+        return forecast(
+            self.config, self._sequencer, self._model, self.vertices, self._readout, share
+        )
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -142,7 +146,15 @@ class Plan(Displayed):
         }
 
     def _tables(self) -> list[Table]:
-        return plan_tables(self.to_dict(), all(noise.std for noise in self.config.noises))
+        floor = self._configured
+        merit = f"{floor.merit:.6g} (proven: none below {floor.lower_bound:.6g})"
+        if self._calibration:
+            merit = f"{self.merit:.6g} as calibrated; as configured, {merit}"
+        return plan_tables(self.to_dict(), merit, all(noise.std for noise in self.config.noises))
+
+    @cached_property
+    def _configured(self) -> "Plan":
+        return replace(self, _calibration=None) if self._calibration else self
 
     # What follows serves the run loop.
 

@@ -46,8 +46,8 @@ def check(config: ConfigLike, *, drivers: Mapping[str, Driver] | None = None) ->
             rack.prepare(programs)
     except InputError as error:
         problems.append(str(error))
-    unfit = bool(problems)
     identities, errors = rack.survey()
+    unfit = bool(problems) or any(isinstance(error, InputError) for error in errors.values())
     if problems := problems + [named(name, error) for name, error in errors.items()]:
         raise (InputError if unfit else InstrumentError)("\n".join(problems))
     return identities

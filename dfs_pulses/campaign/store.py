@@ -20,6 +20,7 @@ from dfs_pulses.errors import InputError
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"DFSP")
+_FOREIGN = "not a campaign file; give the file that `run` wrote"
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
@@ -51,7 +52,7 @@ class CampaignFile:
     def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
         self.path, self._connection = path, connection
         if self._rows("PRAGMA application_id") != [(_APPLICATION_ID,)]:
-            raise InputError(f"{path}: not a campaign file; give the file that `run` wrote")
+            raise InputError(f"{path}: {_FOREIGN}")
         [(version,)] = self._rows("PRAGMA user_version")
         if version > FORMAT_VERSION:
             raise InputError(
@@ -75,7 +76,7 @@ class CampaignFile:
         except sqlite3.DatabaseError as error:
             match getattr(error, "sqlite_errorcode", 0) & 0xFF:
                 case sqlite3.SQLITE_NOTADB:
-                    raise InputError(f"{self.path}: not a campaign file") from None
+                    raise InputError(f"{self.path}: {_FOREIGN}") from None
                 case sqlite3.SQLITE_CORRUPT | sqlite3.SQLITE_ERROR | 0:
                     raise self.damaged(str(error)) from None
             raise OSError(f"{self.path}: {error}. Every block before this one is whole") from None

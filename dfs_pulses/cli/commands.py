@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -22,12 +22,24 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+
+def _count(text: str) -> int:
+    if (number := float(text)) % 1:
+        raise ValueError(text)
+    return int(number)
+
+
+def _shots(meaning: str) -> Any:
+    """A count that may be written as `plan` prints it, such as 2e4."""
+    return Option("--shots", parser=_count, metavar="N", help=meaning)
+
+
 Config = Annotated[Path, Argument(metavar="CONFIG", help="A TOML config; `init` writes one.")]
 File = Annotated[Path, Argument(metavar="FILE", help="A campaign file that `run` wrote.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Use the simulated lab; contact nothing.")]
 Seed = Annotated[int, Option(help="Fixes the order of shots and the simulated lab.")]
-First = Annotated[int | None, Option("--shots", help="Use only this many shots from the start.")]
+First = Annotated[int | None, _shots("Use only this many shots from the start.")]
 Targets = Annotated[
     list[str] | None,
     Option("--target", help='A standard error: "1 pT" for all, or "NAME=1 pT" once a signal.'),
@@ -52,6 +64,7 @@ def _wrote(as_json: bool, *paths: Path) -> None:
 
 
 def _result(as_json: bool, result: "dfs_pulses.Result", said: set[str]) -> None:
+    said = said - {*result.health.values()}  # these belong beside the estimates
     show(as_json, result.to_dict(), result._tables(), [w for w in result.warnings if w not in said])
 
 
@@ -108,7 +121,8 @@ def plan(
         data["target"] = {"error": wanted, "shots": shots, "time": shots * made.shot_duration}
         named = wanted if isinstance(wanted, str) else ", ".join(map(" ± ".join, wanted.items()))
         row = [named, f"{shots:.3g} shots", duration(shots * made.shot_duration)]
-        tables.append(Table("Time to the target (--target)", (), [row]))
+        title = "Time to the target" if target else "Time to 1% of each range (or give --target)"
+        tables.append(Table(title, (), [row]))
     show(as_json, data, tables, made.warnings)
 
 
@@ -116,7 +130,7 @@ def plan(
 def compile_(
     config: Config,
     out: Annotated[Path, Option(help="The folder to write to.")],
-    shots: Annotated[int, Option(help="The length of the random order.")] = 100,
+    shots: Annotated[int, _shots("The length of the random order.")] = 100,
     seed: Seed = 0,
     calibration: Calibration = None,
     without: Without = False,
@@ -140,7 +154,7 @@ def check(config: Config, as_json: Json = False) -> None:
 @app.command()
 def run(
     config: Config,
-    shots: Annotated[int | None, Option(help="Default: run.shots in the config, or 10000.")] = None,
+    shots: Annotated[int | None, _shots("Default: run.shots in the config, or 10000.")] = None,
     seed: Annotated[int | None, Option(help="Default: a random one, which the file keeps.")] = None,
     out: Annotated[
         Path | None, Option(help="A new campaign file; default: CONFIG-DATE.dfs.")
@@ -170,7 +184,7 @@ def run(
 @app.command()
 def resume(
     file: File,
-    shots: Annotated[int | None, Option(help="A new total, to extend the campaign.")] = None,
+    shots: Annotated[int | None, _shots("A new total, to extend the campaign.")] = None,
     target: Targets = None,
     as_json: Json = False,
 ) -> None:
@@ -201,7 +215,7 @@ def export(
 @app.command()
 def report(
     file: File,
-    out: Annotated[Path, Option(help="A name that ends in .html.")],
+    out: Annotated[Path | None, Option(help="Default: FILE, ending in .html.")] = None,
     as_json: Json = False,
 ) -> None:
     """Write one self-contained page about a campaign."""
@@ -226,7 +240,7 @@ def fringe(
 @app.command()
 def calibrate(
     config: Config,
-    shots: Annotated[int, Option(help="For each vertex and time, and each reference.")] = 2000,
+    shots: Annotated[int, _shots("For each vertex and time, and each reference.")] = 2000,
     seed: Seed = 0,
     out: Annotated[Path | None, Option(help="Default: beside the config, for `run`.")] = None,
     dry_run: DryRun = False,
@@ -251,7 +265,7 @@ def calibrate(
 def study(
     config: Config,
     campaigns: Annotated[int, Option(help="How many dry runs.")] = 200,
-    shots: Annotated[int | None, Option(help="In each; default as for `run`.")] = None,
+    shots: Annotated[int | None, _shots("In each; default as for `run`.")] = None,
     seed: Seed = 0,
     vary_truth: Annotated[bool, Option("--vary-truth", help="Draw it from the ranges.")] = False,
     out: Annotated[Path | None, Option(help="The plot; default: CONFIG-study.png.")] = None,

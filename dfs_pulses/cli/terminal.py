@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
@@ -56,10 +57,11 @@ def progress_bar(said: set[str]) -> Iterator[Callable[["Result", int], None]]:
         disable=not console.is_terminal,
     )
     task = bar.add_task("preparing", total=None)
-    kinds, logged, incidents = {"ambiguous"}, -math.inf, None
+    kinds, logged = {"ambiguous"}, -math.inf
+    began = datetime.now(UTC).isoformat(timespec="milliseconds")  # an incident starts with its time
 
     def update(result: "Result", shots: int) -> None:
-        nonlocal logged, incidents
+        nonlocal logged
         estimate, std = result.estimate, result.std
         parts = [f"{n} {measured(estimate[n], std[n], u)}" for n, u in result.unit.items()]
         text = ", ".join(parts[:3]) + " (ambiguous)" * result.ambiguous
@@ -68,13 +70,12 @@ def progress_bar(said: set[str]) -> Iterator[Callable[["Result", int], None]]:
             complain(f"{result.shots}/{shots} shots: {text}")
             logged = time.monotonic()
         fresh = [*result.plan.warnings, *(result.health[k] for k in result.health.keys() - kinds)]
-        fresh += [f"set aside and replayed: {why}" for why in result.incidents[incidents:][-3:]]
+        fresh += [f"replayed a block: {why}" for why in result.incidents[-3:] if why >= began]
         for warning in fresh:
             if warning not in said:
                 complain(f"warning: {warning}")
         said.update(fresh)
         kinds.update(result.health)
-        incidents = len(result.incidents)
 
     try:
         with bar:

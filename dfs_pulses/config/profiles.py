@@ -105,4 +105,5 @@ def evaluate(expression: str, positions: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return np.asarray(walk(ast.parse(source, mode="eval").body, 0))
     except (SyntaxError, RecursionError, MemoryError) as error:
-        raise ValueError(f"not a formula: {getattr(error, 'msg', 'nested too deeply')}") from None
+        why = getattr(error, "msg", "nested too deeply")
+        raise ValueError(f"not a formula: {why}. Write it like 2 * (x - 1)**2") from None

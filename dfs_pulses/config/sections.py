@@ -40,7 +40,9 @@ class Section(BaseModel):
         try:
             return cls.model_validate(data, context="user")
         except ValidationError as error:
-            problems = dict.fromkeys(_describe(where, item) for item in error.errors())
+            # A list whose entries have all been refused is reported as too short as well.
+            items = [item for item in error.errors() if item["type"] != "too_short"]
+            problems = dict.fromkeys(_describe(where, item) for item in items or error.errors())
             raise InputError("\n".join(list(problems)[:10])) from None
 
 

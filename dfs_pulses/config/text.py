@@ -22,7 +22,11 @@ def read_text(path: Path, max_megabytes: int) -> tuple[str, bool]:
         with path.open("rb") as file:
             data = file.read(max_megabytes * 10**6 + 1)
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        longer = [path.name + end for end in (".toml", ".csv") if Path(f"{path}{end}").is_file()]
+        hint = f"; did you mean {longer[0]!r}?" if longer else ""
+        raise InputError(f"{path}: cannot be read: {error.strerror}{hint}") from None
+    if data.startswith(b"SQLite format 3"):
+        raise InputError(f"{path}: not text but a database; a campaign goes on with `resume`")
     if len(data) > max_megabytes * 10**6:
         raise InputError(f"{path}: larger than the limit of {max_megabytes} MB for such a file")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)

@@ -88,7 +88,9 @@ def split(value: object, example: str) -> tuple[float, str]:
         raise ValueError(f'write a number and a unit, such as "5 {example}"')
     number, unit = match.groups()
     if not unit:
-        raise ValueError(f'the unit is missing; write it in quotes, such as "{number} {example}"')
+        raise ValueError(
+            f"the unit is missing; write it in quotes, with a unit of the kind of {example}"
+        )
     if may_be_thousands(number):
         raise ValueError(
             f"{number} is ambiguous; write {number.replace(',', '.')} or {number.replace(',', '')}"

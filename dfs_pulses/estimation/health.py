@@ -62,7 +62,7 @@ def _faded(model: Model, fit: Fit, tally: Tally, mean: Floats) -> Iterator[str]:
         yield (
             f"Vertex {model.vertex[f]} at {model.time[f]:.3g} s has a contrast of "
             f"{fit.contrast[f]:.2f} ± {fit.contrast_std[f]:.2f}, not {model.contrast[f]:.2f}: "
-            "look for noise of another shape, or run `calibrate`."
+            "check the pulses, look for noise of another shape, or run `calibrate`."
         )
     # The parities projected on the fitted fringes, before and after each possible moment.
     parts = np.array([(epoch.sums[0] @ mean, epoch.sums[1] @ mean**2) for epoch in tally.epochs])

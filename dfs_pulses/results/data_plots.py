@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from dfs_pulses.campaign.analysis import Result
 from dfs_pulses.campaign.display import duration, measured
@@ -80,6 +81,9 @@ def allan_figure(result: Result, history: History) -> Figure:
         axis.loglog(seconds, deviation[:, index], "o-", ms=4, label="Allan deviation")
         white = result.std[signal.name] * np.sqrt(result.shots / shots)
         axis.loglog(seconds, white, "k--", lw=1, label="shot noise alone")
+        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.tick_params(axis="x", which="minor", labelbottom=False)
         axis.set(xlabel="averaging time (s of lab time)", ylabel=label(signal.name, signal.unit))
     axes[0].legend(frameon=False, fontsize="small")
     return figure

@@ -77,10 +77,14 @@ def _values(campaign: CampaignFile, plan: Plan, shots: int | None) -> Iterator[l
 def export(file: PathLike, out: PathLike, *, shots: int | None = None) -> Path:
     """Write all shots, or the first `shots`, to `out`, which ends in .csv or .nc."""
     path, shots = Path(out), whole_number("shots", shots)
-    write = {".csv": _write_csv, ".nc": _write_netcdf}.get(path.suffix.lower())
-    if write is None:
+    formats = {
+        ".csv": (_write_csv, rb"^\W*shot\W+setting\W+parity\W.*std_.*sensing_time"),
+        ".nc": (_write_netcdf, b"number of the program played"),
+    }
+    if path.suffix.lower() not in formats:
         raise InputError(f"{path}: the name must end in .csv or .nc")
-    with reading(Path(file)) as campaign, replacing(path) as scratch:
+    write, mark = formats[path.suffix.lower()]
+    with reading(Path(file)) as campaign, replacing(path, mark) as scratch:
         write(campaign, stored_plan(campaign), shots, scratch)
     return path
 

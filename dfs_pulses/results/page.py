@@ -56,9 +56,9 @@ def figures(source: Plan | Result | Study | PathLike) -> dict[str, Figure]:
     return made | figures(result.plan)
 
 
-def report(file: PathLike, out: PathLike) -> Path:
+def report(file: PathLike, out: PathLike | None = None) -> Path:
     """Write one HTML page about the campaign, which needs no other file and no network."""
-    path = Path(out)
+    path = Path(out) if out is not None else Path(file).with_suffix(".html")
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: the name must end in .html")
     result = analyze(file)
@@ -79,7 +79,7 @@ def report(file: PathLike, out: PathLike) -> Path:
             ),
         )
     )
-    with replacing(path) as scratch:
+    with replacing(path, b": campaign report</title>") as scratch:
         scratch.write_text(page, encoding="utf-8")
     return path
 

@@ -15,6 +15,7 @@ from dfs_drivers.keysight import Keysight53230A
 from dfs_drivers.tektronix import TektronixAwg
 from dfs_pulses import InputError, InstrumentError
 from dfs_pulses.campaign.rack import Rack
+from dfs_pulses.cli.terminal import progress_bar
 from support import ROOT, example, recorded
 
 EXAMPLES = ["two-nodes", "nv-pulsestreamer", "ion-hdawg"]
@@ -119,6 +120,18 @@ def test_replays_are_bounded_and_the_campaign_can_be_resumed(tmp_path):
             dfs_pulses.run(config, shots=30, seed=1, out=out, drivers=bench.drivers)
         assert bench.live == []
         assert dfs_pulses.resume(out, drivers=bench.drivers).shots == 30
+
+
+def test_the_progress_bar_tells_of_new_incidents_only(capsys):
+    config = impatient("nv-pulsestreamer")
+    with emulate(config) as bench:
+        bench.inject("counter-q0", "missed", "first")
+        with progress_bar(set()) as progress:
+            dfs_pulses.run(config, shots=6, out="x.dfs", drivers=bench.drivers, progress=progress)
+        assert capsys.readouterr().err.count("from shot 0: q0 has 5 readings") == 1
+        with progress_bar(set()) as progress:
+            dfs_pulses.resume("x.dfs", shots=12, drivers=bench.drivers, progress=progress)
+        assert "5 readings" not in capsys.readouterr().err
 
 
 def test_an_awg_that_is_gone_is_reported_and_the_others_are_made_safe(tmp_path):
