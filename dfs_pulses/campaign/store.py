@@ -143,7 +143,9 @@ def reading(path: Path) -> Iterator[CampaignFile]:
         path.absolute().as_uri().replace("file://", "file:////", path.drive.startswith("\\\\"))
     )
     try:
-        connection = sqlite3.connect(f"{address}?mode=rw", 120, isolation_level=None, uri=True)
+        connection = sqlite3.connect(
+            f"{address}?mode=rw", timeout=120, isolation_level=None, uri=True
+        )
     except sqlite3.Error as error:
         raise InputError(f"{path}: {error}") from None
     with closing(connection):
