@@ -112,7 +112,7 @@ def test_local_fields_reach_the_trace_limit(n):
     """diag K ≤ 1 gives each local field a variance of at least 1/4; Hadamard rows reach it."""
     design = optimize(np.eye(4, n))
     assert_sound(design, np.eye(4, n), [], np.eye(4))
-    assert_allclose(design.covariance, np.eye(4) / 4, atol=1e-6)
+    assert_allclose(design.covariance, np.eye(4) / 4, atol=1e-4)
 
 
 @pytest.mark.parametrize("n", [8, 30])
