@@ -85,7 +85,7 @@ class Plan(Displayed):
         return min(self._record.lower_bound, self.merit)
 
     @cached_property
-    def forecast(self) -> Forecast:
+    def _forecast(self) -> Forecast:
         # What a calibration has found of the GHZ runs holds for those of the baseline too.
         share = self._configured._yield * self._configured.merit / self.merit
         return forecast(
@@ -140,8 +140,8 @@ class Plan(Displayed):
             ],
             "shot_duration": self.shot_duration,
             "shots_to_resolve": math.ceil(self._warm_up),
-            "best_time": self.forecast.best_time,
-            "gain": self.forecast.gains(self.merit * self.shot_duration),
+            "best_time": self._forecast.best_time,
+            "gain": self._forecast.gains(self.merit * self.shot_duration),
             "warnings": list(self.warnings),
         }
 

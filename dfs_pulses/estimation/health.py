@@ -1,4 +1,4 @@
-"""Plain warnings about a campaign. Each test alone raises a false alarm in 1 of 100,000 at most."""
+"""Plain warnings about a campaign. Each threshold aims at one false alarm in 100,000 tests."""
 
 from collections.abc import Iterator
 from functools import reduce

@@ -95,7 +95,7 @@ def study_figure(study: Study) -> Figure:
     figure, (axis,) = panels(1, height=4)
     axis.loglog(study.shots, study.merit**0.5, "o-", ms=4, label=f"{len(study.errors)} dry runs")
     axis.loglog(study.shots, study.bound**0.5, "k--", label="Cramér-Rao bound")
-    for name, gain in plan.forecast.gains(plan.merit * plan.shot_duration).items():
+    for name, gain in plan._forecast.gains(plan.merit * plan.shot_duration).items():
         text = name.replace("_", " ")
         if gain < 1e12:
             axis.loglog(study.shots, (study.bound * gain) ** 0.5, ":", lw=2, label=text)
