@@ -43,8 +43,8 @@ class Result(Displayed):
 
     @property
     def estimate(self) -> dict[str, float]:
-        hidden = np.where(self.plan._model.estimable, 0, np.nan)
-        return self._by_name(self._fit.signals(self.plan._model)[0] + hidden)
+        model = self.plan._model
+        return self._by_name(self._fit.signals(model)[0] + model.hidden)
 
     @property
     def std(self) -> dict[str, float]:
@@ -57,8 +57,8 @@ class Result(Displayed):
     @property
     def covariance(self) -> Floats:
         """(signals, signals)"""
-        hidden = np.where(self.plan._model.estimable, 0, np.nan)
-        return self._fit.signals(self.plan._model)[1] + hidden + hidden[:, None]
+        model = self.plan._model
+        return self._fit.signals(model)[1] + model.hidden + model.hidden[:, None]
 
     @property
     def contrast(self) -> Floats:

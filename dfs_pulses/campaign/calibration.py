@@ -14,7 +14,6 @@ from dfs_pulses.campaign.planner import make_plan
 from dfs_pulses.campaign.plans import Plan
 from dfs_pulses.campaign.rack import Rack
 from dfs_pulses.campaign.records import Calibration, FringeCalibration
-from dfs_pulses.campaign.wiring import Wiring
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.phasors import Phasors, fit_phasors
@@ -44,9 +43,8 @@ def calibrate(
     path = Path(out) if out is not None else default_path(config, dry_run)
     if path is None:
         raise InputError("a config without a file has no place for its calibration; give `out`")
+    plan, wiring = make_plan(config, drivers)
     with naming(config.path):
-        wiring = Wiring(config, drivers)
-        plan = make_plan(config, wiring)
         rack = Rack(config, wiring, dry_run).prepare(plan.programs() + _extra_programs(plan))
     model = plan._model
     repeats = [*(-(-shots // model.phases[model.fringe])), *[-(-shots // 4)] * 4, shots, shots]

@@ -46,9 +46,9 @@ def settings_of(plan: Plan, dry_run: bool) -> dict[str, Any]:
 
 
 def calibrated(plan: Plan, choice: CalibrationChoice, dry_run: bool) -> Plan:
-    path = default_path(plan.config, dry_run) if isinstance(choice, bool) else Path(choice)
     if choice is False:
         return plan
+    path = default_path(plan.config, dry_run) if choice is True else Path(choice)
     if path is None or (choice is True and not path.exists()):
         real = plan.config.instruments and not dry_run
         return plan._noting(_UNCALIBRATED) if real else plan

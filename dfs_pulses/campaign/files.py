@@ -13,9 +13,13 @@ PathLike = str | os.PathLike[str]
 _HEAD_BYTES = 2**24
 
 
-def scratch_beside(path: Path) -> Path:
+def require_folder(path: Path) -> None:
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist; create it")
+
+
+def scratch_beside(path: Path) -> Path:
+    require_folder(path)
     return path.with_name(f".{path.stem[:40]}-{uuid.uuid4().hex[:8]}{path.suffix}")
 
 

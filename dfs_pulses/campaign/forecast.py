@@ -13,9 +13,10 @@ from dfs_pulses.config.resolve import MAX_SENSING_TIME
 from dfs_pulses.estimation.model import Model
 from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.planning import one_at_a_time
+from dfs_pulses.planning.polytope import unit_rows
 from dfs_pulses.sequencing.contrast import best_run, wander
 from dfs_pulses.sequencing.preparation import initialise
-from dfs_pulses.sequencing.schedule import Sequencer
+from dfs_pulses.sequencing.schedule import SHORTEST_TICKS, Sequencer
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def forecast(
         scores, seconds = figures(runs, config.sensing_time)
         return np.asarray(np.exp(np.maximum(scores, -400)) * config.sensing_time / seconds)
 
-    shortest, best_time = 20e-9 * sequencer.controls.grid, None
+    shortest, best_time = SHORTEST_TICKS * sequencer.controls.grid / 1e9, None
     if config.platform.coherence_time or any(noise.correlation_time for noise in config.noises):
         best_time = _minimise(log_cost, shortest, MAX_SENSING_TIME)
     single = one_at_a_time(
@@ -94,10 +95,8 @@ def _unentangled(config: Config, sequencer: Sequencer, readout: Floats, shortest
     platform, weights = config.platform, np.array(config.weights)
     overhead = initialise(sequencer.controls)[1] / 1e9 + platform.detection_time
     overhead += max(platform.pi_time) + 2 * platform.settle_time
-    sizes = np.linalg.norm(config.signal_coupling, axis=1) + 1e-300
-    noise = config.noise_coupling / (
-        np.linalg.norm(config.noise_coupling, axis=1)[:, None] + 1e-300
-    )
+    signals, sizes = unit_rows(config.signal_coupling)
+    noise = unit_rows(config.noise_coupling)[0]
 
     def log_cost(time: float) -> float:
         scores = np.log(readout + 1e-300) - (np.pi * np.array(platform.pulse_error)) ** 2 / 2
@@ -107,7 +106,7 @@ def _unentangled(config: Config, sequencer: Sequencer, readout: Floats, shortest
             spread = 2 * tau**2 * wander(time / tau) if tau else time**2
             scores -= (np.array(source.coupling) * (source.std or 0)) ** 2 * spread
         seen = np.exp(np.maximum(scores - scores.max(), -30) / 2)
-        signal, hidden = config.signal_coupling / sizes[:, None] * seen, noise * seen
+        signal, hidden = signals * seen, noise * seen
         if len(hidden):
             signal = signal - signal @ np.linalg.pinv(hidden, rcond=1e-10) @ hidden
         root = np.linalg.pinv(signal, rcond=1e-12) / sizes

@@ -64,9 +64,7 @@ def run(
     stem = Path(config.path or "campaign").stem
     path = Path(out) if out is not None else _unused(f"{stem}-{datetime.now():%Y%m%d-%H%M%S}")
     store.refuse_existing(path)
-    with naming(config.path):
-        wiring = Wiring(config, drivers)
-        plan = make_plan(config, wiring)
+    plan, wiring = make_plan(config, drivers)
     plan = calibrated(plan, calibration, dry_run)
     goal = _goal(plan, shots, target) or {"shots": config.run.shots, "target": {}}
     with naming(config.path):

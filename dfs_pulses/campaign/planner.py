@@ -19,12 +19,11 @@ from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.instruments import Driver
 from dfs_pulses.planning import optimize
 from dfs_pulses.sequencing.contrast import best_run, log_contrast
-from dfs_pulses.sequencing.schedule import Sequencer
+from dfs_pulses.sequencing.schedule import SHORTEST_TICKS, Sequencer
 
 _PHASES = 16  # at the longest time: never more than 11° from the steepest point
 _FEW_PHASES = 4  # on short rungs, and all that digital gates can set
 _RUNG_RATIO = 3
-_SHORTEST_TICKS = 20
 _LEAST_INFORMATION = 1e-60
 
 
@@ -35,16 +34,21 @@ def plan(
     drivers: Mapping[str, Driver] | None = None,
 ) -> Plan:
     """Choose the vertices and the rates that give the least error per second of lab time."""
-    config = load_config(config)
-    with naming(config.path):
-        made = make_plan(config, Wiring(config, drivers))
+    made, _ = make_plan(load_config(config), drivers)
     try:
         return calibrated(made, calibration, dry_run=False)
     except InputError as error:
         return made._noting(str(error))
 
 
-def make_plan(config: Config, wiring: Wiring) -> Plan:
+def make_plan(config: Config, drivers: Mapping[str, Driver] | None = None) -> tuple[Plan, Wiring]:
+    """The uncalibrated plan, and the instruments on whose clock it lies."""
+    with naming(config.path):
+        wiring = Wiring(config, drivers)
+        return Plan(config, _record(config, wiring)), wiring
+
+
+def _record(config: Config, wiring: Wiring) -> PlanRecord:
     time, coupling = config.sensing_time, config.signal_coupling
     sequencer = sequencer_for(config, wiring.grid, wiring.frame)
     vertices, rates, bound = _design(config, sequencer)
@@ -63,7 +67,7 @@ def make_plan(config: Config, wiring: Wiring) -> Plan:
     # A signal without a range is taken to keep the phase within half a turn.
     reach = np.where(felt[:, ranges == 0].any(axis=1), np.maximum(reach, np.pi), reach)
     _, sizes, directions = np.linalg.svd(slopes * scale, full_matrices=False)
-    record = PlanRecord(
+    return PlanRecord(
         vertices=vertices.tolist(),
         rates=rates.tolist(),
         lower_bound=bound,
@@ -75,7 +79,6 @@ def make_plan(config: Config, wiring: Wiring) -> Plan:
         frame=wiring.frame,
         notes=tuple(_notes(config, sequencer, felt.any(axis=0) & (ranges == 0))),
     )
-    return Plan(config, record)
 
 
 def _design(config: Config, sequencer: Sequencer) -> tuple[Floats, Floats, float]:
@@ -129,7 +132,7 @@ def _fringe(
     config: Config, sequencer: Sequencer, index: int, vertex: Floats, time: float
 ) -> FringeRecord:
     longest, grid = time == config.sensing_time, sequencer.controls.grid
-    if time * 1e9 < _SHORTEST_TICKS * grid:
+    if time * 1e9 < SHORTEST_TICKS * grid:
         ranges = ", ".join(f"{s.name} ± {s.range:g} {s.unit}" for s in config.signals if s.range)
         cure = f"the ranges ({ranges}) need it to count the fringes, so narrow them"
         raise InputError(

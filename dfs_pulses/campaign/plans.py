@@ -17,6 +17,7 @@ from dfs_pulses.config import Config
 from dfs_pulses.estimation.model import Model
 from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.estimation.tracker import Tracker
+from dfs_pulses.planning.polytope import unit_rows
 from dfs_pulses.sequencing.pulses import Controls
 from dfs_pulses.sequencing.schedule import Run, Schedule, Sequencer
 from dfs_pulses.sequencing.templates import Templates
@@ -72,8 +73,7 @@ class Plan(Displayed):
     @property
     def covariance(self) -> Floats:
         """(signals, signals) the Cramér-Rao bound per shot; NaN for what the plan cannot fix."""
-        hidden = np.where(self._model.estimable, 0, np.nan)
-        return self._covariance + hidden + hidden[:, None]
+        return self._covariance + self._model.hidden + self._model.hidden[:, None]
 
     @property
     def merit(self) -> float:
@@ -255,5 +255,5 @@ def sequencer_for(config: Config, grid: int, frame: int) -> Sequencer:
     if all(source.std for source in config.noises):
         noise = noise * np.array([source.std for source in config.noises])[:, None]
     else:
-        noise = noise / (np.linalg.norm(noise, axis=1, keepdims=True) + 1e-300)
+        noise = unit_rows(noise)[0]
     return Sequencer(Controls(config.platform, grid, frame), noise)

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from dfs_pulses.campaign.files import PathLike, scratch_beside
+from dfs_pulses.campaign.files import PathLike, require_folder
 from dfs_pulses.campaign.planner import make_plan
 from dfs_pulses.campaign.rack import Rack
-from dfs_pulses.campaign.wiring import Wiring, named
+from dfs_pulses.campaign.wiring import named
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError, InstrumentError, suggest
 from dfs_pulses.instruments import Driver
@@ -25,7 +25,7 @@ def init(example: str = "ion-chain", *, out: PathLike | None = None) -> Path:
     if name not in known:
         raise InputError(f"no example {example!r}; {suggest(name, known)}")
     path = Path(out if out is not None else f"{name}.toml")
-    scratch_beside(path)
+    require_folder(path)
     try:
         with path.open("xb") as file:
             file.write(known[name].read_bytes())
@@ -37,9 +37,9 @@ def init(example: str = "ion-chain", *, out: PathLike | None = None) -> Path:
 def check(config: ConfigLike, *, drivers: Mapping[str, Driver] | None = None) -> dict[str, str]:
     """Each instrument's identity. The error names all that are unreachable or unsuitable."""
     config = load_config(config)
+    plan, wiring = make_plan(config, drivers)
     with naming(config.path):
-        wiring = Wiring(config, drivers)
-        programs = make_plan(config, wiring).programs()
+        programs = plan.programs()
     rack, problems = Rack(config, wiring), []
     try:
         with naming(config.path):

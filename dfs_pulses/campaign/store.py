@@ -15,7 +15,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.campaign.files import scratch_beside
+from dfs_pulses.campaign.files import require_folder, scratch_beside
 from dfs_pulses.errors import InputError
 
 FORMAT_VERSION = 1
@@ -155,7 +155,7 @@ def reading(path: Path) -> Iterator[CampaignFile]:
 @contextmanager
 def claimed(path: Path) -> Iterator[None]:
     """Be the only writer. The system drops the lock when its process dies."""
-    scratch_beside(path)
+    require_folder(path)
     with ExitStack() as stack:
         try:
             stack.enter_context(FileLock(f"{path.resolve()}.lock", timeout=0))

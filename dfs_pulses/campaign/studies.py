@@ -102,8 +102,8 @@ def study(
     config = load_config(config)
     campaigns, seed = whole_number("campaigns", campaigns), whole_number("seed", seed, least=0)
     shots = whole_number("shots", shots) or config.run.shots
+    plan, _ = make_plan(config)
     with naming(config.path):
-        plan = make_plan(config, Wiring(config))
         if vary_truth and not all(signal.range for signal in config.signals):
             raise InputError("to vary the truth, give every signal a `range`")
     cores = (

@@ -56,6 +56,10 @@ def _target(items: list[str] | None) -> str | dict[str, str] | None:
     return {name.strip(): value for name, _, value in (item.rpartition("=") for item in items)}
 
 
+def _choice(calibration: Path | None, without: bool) -> Path | bool:
+    return not without and (calibration or True)
+
+
 def _wrote(as_json: bool, *paths: Path) -> None:
     text = (
         f"wrote {paths[0]}" if len(paths) == 1 else f"wrote {len(paths)} files to {paths[0].parent}"
@@ -108,7 +112,7 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Show vertices, rates, flip times and predicted errors."""
-    made = dfs_pulses.plan(config, calibration=not without and (calibration or True))
+    made = dfs_pulses.plan(config, calibration=_choice(calibration, without))
     data, tables = made.to_dict(), made._tables()
     # Unless asked for something else, aim at a hundredth of each range.
     wanted = _target(target) or {
@@ -137,7 +141,7 @@ def compile_(
     as_json: Json = False,
 ) -> None:
     """Write qupulse JSON, each instrument's native program and a schedule plot."""
-    choice = not without and (calibration or True)
+    choice = _choice(calibration, without)
     _wrote(
         as_json,
         *dfs_pulses.compile_programs(config, out, shots=shots, seed=seed, calibration=choice),
@@ -175,7 +179,7 @@ def run(
             out=out,
             dry_run=dry_run,
             target=_target(target),
-            calibration=not without and (calibration or True),
+            calibration=_choice(calibration, without),
             progress=progress,
         )
     _result(as_json, result, said)

@@ -36,6 +36,12 @@ class Fit:
             self.information, model.basis.T
         )
 
+    def parities(self, model: Model, ceiling: float = 1.0) -> tuple[Floats, Floats]:
+        """Each setting's mean parity and its slope by the phase, at a contrast up to `ceiling`."""
+        angle = (model.design @ self.point)[model.fringe] + model.theta
+        contrast = (np.minimum(self.contrast, ceiling) * self.used)[model.fringe]
+        return contrast * np.cos(angle), -contrast * np.sin(angle)
+
 
 def fit(model: Model, tally: Tally) -> Fit:
     phasors = phasors_of(model, tally.sums)
@@ -88,12 +94,7 @@ def _peers(model: Model, phasors: Phasors, used: Bools) -> tuple[Floats, Floats]
 
 def influence(model: Model, fit: Fit, order: Ints, parity: Floats) -> tuple[Floats, Floats]:
     """Each shot's score (shots, r) and information (shots, r, r) at the fit."""
-    angle = (model.design @ fit.point)[model.fringe] + model.theta
-    contrast = (np.minimum(fit.contrast, 0.98) * fit.used)[model.fringe]
-    mean, slope = (
-        (contrast * np.cos(angle))[order] * parity,
-        (-contrast * np.sin(angle))[order] * parity,
-    )
+    mean, slope = (values[order] * parity for values in fit.parities(model, ceiling=0.98))
     design = model.design[model.fringe[order]]
     squares = design[:, :, None] * design[:, None, :]
     return design * (slope / (1 + mean))[:, None], squares * (slope**2 / (1 - mean**2))[

@@ -24,9 +24,7 @@ def check_health(
     """The warnings that apply, by their kind."""
     if not tally.epochs:
         return {"ambiguous": "No shot has been taken yet."}
-    angle = (model.design @ fit.point)[model.fringe] + model.theta
-    contrast = (fit.contrast * fit.used)[model.fringe]
-    mean, slope = contrast * np.cos(angle), -contrast * np.sin(angle)
+    mean, slope = fit.parities(model)
     findings = {
         "dead detector": _dead(config, readout, tally),
         "lost contrast": _faded(model, fit, tally, mean),

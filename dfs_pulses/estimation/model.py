@@ -68,6 +68,11 @@ class Model:
     def estimable(self) -> Bools:
         return np.array([self.fixes(row) for row in np.eye(len(self.scale))])
 
+    @cached_property
+    def hidden(self) -> Floats:
+        """(s,) added to results: NaN for a signal that is not `estimable`, and else zero"""
+        return np.where(self.estimable, 0, np.nan)
+
     def fixes(self, combination: Floats) -> bool:
         """Whether the data can fix this linear combination of the signals."""
         vector = combination * self.scale

@@ -86,7 +86,7 @@ class Tracker:
         if current is not self._round:
             point[-1] = self._round.fit.point
             covariance[-1] = np.linalg.inv(self._round.fit.information)
-        hidden = np.where(self.model.estimable, 0, np.nan)
+        hidden = self.model.hidden
         variance = np.einsum("nij,sij->ns", covariance, basis[:, :, None] * basis[:, None, :])
         return np.einsum("ni,si->ns", point, basis) + hidden, np.sqrt(variance) + hidden
 

@@ -9,7 +9,6 @@ from dfs_pulses.campaign.analysis import whole_number
 from dfs_pulses.campaign.calibration_file import CalibrationChoice, calibrated
 from dfs_pulses.campaign.files import PathLike, replacing
 from dfs_pulses.campaign.planner import make_plan
-from dfs_pulses.campaign.wiring import Wiring
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError
 from dfs_pulses.instruments import Driver
@@ -37,9 +36,7 @@ def compile_programs(
     shots, seed = whole_number("shots", shots), whole_number("seed", seed, least=0)
     if shots > _MOST_SHOTS:
         raise InputError(f"shots = {shots}: at most {_MOST_SHOTS} can be compiled at once")
-    with naming(config.path):
-        wiring = Wiring(config, drivers)
-        plan = make_plan(config, wiring)
+    plan, wiring = make_plan(config, drivers)
     plan = calibrated(plan, calibration, dry_run=False)
     model, templates = plan._model, plan.templates()
     rungs = (model.vertex[:, None] == model.vertex).sum(axis=1)

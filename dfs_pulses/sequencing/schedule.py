@@ -11,6 +11,8 @@ from dfs_pulses.sequencing.flips import Beam, flip_times, round_together
 from dfs_pulses.sequencing.preparation import Preparation, initialise, prepare, read_out
 from dfs_pulses.sequencing.pulses import Controls, Pulse
 
+SHORTEST_TICKS = 20  # of a sensing window, in steps of the grid
+
 
 @dataclass(frozen=True)
 class Schedule:
