@@ -193,10 +193,7 @@ def conclude(campaign: CampaignFile, plan: Plan, tracker: Tracker) -> Result:
         campaign.meta["simulated"],
         campaign.meta["seed"],
         check_health(plan.config, tracker.model, tracker.readout, fit, tally),
-        tuple(
-            f"{event['time']}, from shot {event.get('first_shot')}: {event.get('reason')}"
-            for event in campaign.events("incident")
-        ),
+        campaign.incidents(),
         fit,
         tally,
     )

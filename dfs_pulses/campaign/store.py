@@ -51,6 +51,7 @@ class CampaignFile:
 
     def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
         self.path, self._connection = path, connection
+        self._incidents: tuple[str, ...] = ()
         if self._rows("PRAGMA application_id") != [(_APPLICATION_ID,)]:
             raise InputError(f"{path}: {_FOREIGN}")
         [(version,)] = self._rows("PRAGMA user_version")
@@ -81,12 +82,21 @@ class CampaignFile:
                     raise self.damaged(str(error)) from None
             raise OSError(f"{self.path}: {error}. Every block before this one is whole") from None
 
-    def events(self, kind: str) -> list[dict[str, Any]]:
-        rows = self._rows("SELECT time, details FROM events WHERE kind = ? ORDER BY rowid", kind)
+    def events(self, kind: str, skip: int = 0) -> list[dict[str, Any]]:
+        query = "SELECT time, details FROM events WHERE kind = ? ORDER BY rowid LIMIT -1 OFFSET ?"
+        rows = self._rows(query, kind, skip)
         try:
             return [{"time": time, **json.loads(details)} for time, details in rows]
         except (ValueError, TypeError):
             raise self.damaged("its list of events cannot be read") from None
+
+    def incidents(self) -> tuple[str, ...]:
+        """When and why blocks were set aside. Each is read only once, as it holds raw readings."""
+        self._incidents += tuple(
+            f"{event['time']}, from shot {event.get('first_shot')}: {event.get('reason')}"
+            for event in self.events("incident", len(self._incidents))
+        )
+        return self._incidents
 
     def blocks(self, shots: int | None = None) -> Iterator[Shots]:
         """The first `shots` shots, or all that the file held when it was opened."""

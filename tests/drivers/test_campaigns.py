@@ -120,6 +120,10 @@ def test_replays_are_bounded_and_the_campaign_can_be_resumed(tmp_path):
             dfs_pulses.run(config, shots=30, seed=1, out=out, drivers=bench.drivers)
         assert bench.live == []
         assert dfs_pulses.resume(out, drivers=bench.drivers).shots == 30
+        bench.inject("counter-q0", "missed", "last", after=2)
+        live = dfs_pulses.resume(out, shots=60, drivers=bench.drivers, progress=lambda *_: None)
+    assert len(live.incidents) == 3
+    assert live.incidents == dfs_pulses.analyze(out).incidents
 
 
 def test_the_progress_bar_tells_of_new_incidents_only(capsys):
