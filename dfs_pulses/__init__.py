@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from dfs_pulses.campaign.planner import plan
     from dfs_pulses.campaign.plans import Plan
     from dfs_pulses.campaign.preflight import check, init
-    from dfs_pulses.campaign.records import Calibration
     from dfs_pulses.campaign.studies import Study, study
     from dfs_pulses.config import Config, load_config
     from dfs_pulses.errors import InputError, InstrumentError
     from dfs_pulses.estimation.scan import FringeFit, fringe
+    from dfs_pulses.experiment.records import Calibration
     from dfs_pulses.results.compiled import compile_programs
     from dfs_pulses.results.exports import export, to_xarray
     from dfs_pulses.results.page import figures, report
@@ -56,7 +56,7 @@ _MODULES = {
     "campaign.planner": "plan",
     "campaign.plans": "Plan",
     "campaign.preflight": "check init",
-    "campaign.records": "Calibration",
+    "experiment.records": "Calibration",
     "campaign.studies": "Study study",
     "results.compiled": "compile_programs",
     "results.exports": "export to_xarray",

@@ -11,9 +11,9 @@ import numpy as np
 from dfs_drivers.simulated import SimulatedLab
 from dfs_drivers.traces import render
 from dfs_pulses import load_config
-from dfs_pulses.campaign import store
 from dfs_pulses.campaign.plans import sequencer_for
 from dfs_pulses.sequencing.templates import Templates
+from dfs_pulses.storage import campaign_file as store
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "dfs_pulses"]

@@ -10,17 +10,17 @@ import numpy as np
 from pydantic import ValidationError
 
 from dfs_pulses.arrays import Bools, Floats, Ints
-from dfs_pulses.campaign.display import Displayed, Table, measured
-from dfs_pulses.campaign.files import PathLike
 from dfs_pulses.campaign.plans import Plan
-from dfs_pulses.campaign.records import Calibration, PlanRecord
-from dfs_pulses.campaign.store import CampaignFile, reading
 from dfs_pulses.config import Config
+from dfs_pulses.display import Displayed, Table, measured
 from dfs_pulses.errors import InputError, suggest
 from dfs_pulses.estimation.fit import Fit
 from dfs_pulses.estimation.health import check_health
 from dfs_pulses.estimation.tally import Tally
 from dfs_pulses.estimation.tracker import Tracker
+from dfs_pulses.experiment.records import Calibration, PlanRecord
+from dfs_pulses.storage.campaign_file import CampaignFile, reading
+from dfs_pulses.storage.files import PathLike
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,17 +9,17 @@ import numpy as np
 from dfs_pulses.arrays import Bools, Floats, Ints
 from dfs_pulses.campaign.analysis import split_herald, whole_number
 from dfs_pulses.campaign.calibration_file import default_path, settings_of
-from dfs_pulses.campaign.files import PathLike, replacing
 from dfs_pulses.campaign.planner import make_plan
 from dfs_pulses.campaign.plans import Plan
-from dfs_pulses.campaign.rack import Rack
-from dfs_pulses.campaign.records import Calibration, FringeCalibration
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.phasors import Phasors, fit_phasors
 from dfs_pulses.estimation.readout import Readout
+from dfs_pulses.experiment.records import Calibration, FringeCalibration
 from dfs_pulses.instruments import Driver
+from dfs_pulses.instruments.rack import Rack
 from dfs_pulses.sequencing.templates import Templates
+from dfs_pulses.storage.files import PathLike, replacing
 
 _ECHO_PHASES = np.arange(4) * np.pi / 2
 _HIGHEST_READING = 200_000

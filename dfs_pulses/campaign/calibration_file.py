@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from dfs_pulses.campaign.files import PathLike
 from dfs_pulses.campaign.plans import Plan
-from dfs_pulses.campaign.records import Calibration
 from dfs_pulses.config import Config
 from dfs_pulses.config.text import read_text
 from dfs_pulses.errors import InputError
+from dfs_pulses.experiment.records import Calibration
+from dfs_pulses.storage.files import PathLike
 
 # True: the one beside the config, if there is one. False: none. Or a file's path.
 CalibrationChoice = bool | PathLike

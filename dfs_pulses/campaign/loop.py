@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from dfs_pulses.arrays import Ints
-from dfs_pulses.campaign import store
 from dfs_pulses.campaign.analysis import (
     Result,
     conclude,
@@ -24,17 +23,18 @@ from dfs_pulses.campaign.analysis import (
     whole_number,
 )
 from dfs_pulses.campaign.calibration_file import CalibrationChoice, calibrated
-from dfs_pulses.campaign.files import PathLike
 from dfs_pulses.campaign.planner import make_plan
 from dfs_pulses.campaign.plans import Plan
-from dfs_pulses.campaign.rack import Rack
-from dfs_pulses.campaign.targets import Target, target_errors
-from dfs_pulses.campaign.wiring import Wiring
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.tracker import Tracker
+from dfs_pulses.experiment.targets import Target, target_errors
 from dfs_pulses.instruments import Driver
+from dfs_pulses.instruments.rack import Rack
+from dfs_pulses.instruments.wiring import Wiring
 from dfs_pulses.sequencing.order import draw
+from dfs_pulses.storage import campaign_file as store
+from dfs_pulses.storage.files import PathLike
 
 Progress = Callable[[Result, int], None]
 _PROGRESS_SECONDS = 0.25

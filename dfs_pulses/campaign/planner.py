@@ -9,14 +9,14 @@ import numpy as np
 from dfs_pulses.arrays import Bools, Floats
 from dfs_pulses.campaign.calibration_file import CalibrationChoice, calibrated
 from dfs_pulses.campaign.plans import Plan, sequencer_for
-from dfs_pulses.campaign.records import FringeRecord, PlanRecord
-from dfs_pulses.campaign.wiring import Wiring
 from dfs_pulses.config import Config
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.model import UNWRAPPED_PHASE
 from dfs_pulses.estimation.readout import Readout
+from dfs_pulses.experiment.records import FringeRecord, PlanRecord
 from dfs_pulses.instruments import Driver
+from dfs_pulses.instruments.wiring import Wiring
 from dfs_pulses.planning import optimize
 from dfs_pulses.sequencing.contrast import best_run, log_contrast
 from dfs_pulses.sequencing.schedule import SHORTEST_TICKS, Sequencer

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dfs_pulses.arrays import Floats
-from dfs_pulses.campaign.display import Displayed, Table, duration, plan_tables
-from dfs_pulses.campaign.forecast import Forecast, covariance_of, forecast
-from dfs_pulses.campaign.records import Calibration, PlanRecord
-from dfs_pulses.campaign.targets import Target, target_errors
 from dfs_pulses.config import Config
+from dfs_pulses.display import Displayed, Table, duration, plan_tables
 from dfs_pulses.estimation.model import Model
 from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.estimation.tracker import Tracker
+from dfs_pulses.experiment.forecast import Forecast, covariance_of, forecast
+from dfs_pulses.experiment.records import Calibration, PlanRecord
+from dfs_pulses.experiment.targets import Target, target_errors
 from dfs_pulses.planning.polytope import unit_rows
 from dfs_pulses.sequencing.pulses import Controls
 from dfs_pulses.sequencing.schedule import Run, Schedule, Sequencer

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from dfs_pulses.campaign.files import PathLike, require_folder
 from dfs_pulses.campaign.planner import make_plan
-from dfs_pulses.campaign.rack import Rack
-from dfs_pulses.campaign.wiring import named
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError, InstrumentError, suggest
 from dfs_pulses.instruments import Driver
+from dfs_pulses.instruments.rack import Rack
+from dfs_pulses.instruments.wiring import named
+from dfs_pulses.storage.files import PathLike, require_folder
 
 
 def examples() -> dict[str, Path]:

@@ -10,16 +10,16 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.campaign.analysis import split_herald, whole_number
-from dfs_pulses.campaign.display import Displayed, Table
 from dfs_pulses.campaign.loop import next_block
 from dfs_pulses.campaign.planner import make_plan
 from dfs_pulses.campaign.plans import Plan
-from dfs_pulses.campaign.rack import Rack
-from dfs_pulses.campaign.records import PlanRecord
-from dfs_pulses.campaign.wiring import Wiring
 from dfs_pulses.config import Config
 from dfs_pulses.config.load import ConfigLike, load_config, naming
+from dfs_pulses.display import Displayed, Table
 from dfs_pulses.errors import InputError
+from dfs_pulses.experiment.records import PlanRecord
+from dfs_pulses.instruments.rack import Rack
+from dfs_pulses.instruments.wiring import Wiring
 
 _Z95 = 1.959964
 

@@ -9,10 +9,10 @@ import typer
 from typer import Argument, Option
 
 import dfs_pulses
-from dfs_pulses.campaign.display import Table, duration, measured
-from dfs_pulses.campaign.files import replacing
 from dfs_pulses.cli.terminal import progress_bar, show
+from dfs_pulses.display import Table, duration, measured
 from dfs_pulses.errors import InputError
+from dfs_pulses.storage.files import replacing
 
 app = typer.Typer(
     no_args_is_help=True,

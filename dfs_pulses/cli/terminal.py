@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from dfs_pulses.campaign.display import Table, measured
+from dfs_pulses.display import Table, measured
 
 if TYPE_CHECKING:
     from dfs_pulses import Result

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from dfs_pulses.campaign.analysis import whole_number
 from dfs_pulses.campaign.calibration_file import CalibrationChoice, calibrated
-from dfs_pulses.campaign.files import PathLike, replacing
 from dfs_pulses.campaign.planner import make_plan
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError
 from dfs_pulses.instruments import Driver
 from dfs_pulses.results.plan_plots import schedule_figure
 from dfs_pulses.sequencing.order import draw
+from dfs_pulses.storage.files import PathLike, replacing
 
 _MOST_SHOTS = 10**7
 

@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from dfs_pulses.campaign.analysis import Result
-from dfs_pulses.campaign.display import duration, measured
 from dfs_pulses.campaign.plans import Plan
 from dfs_pulses.campaign.studies import Study
+from dfs_pulses.display import duration, measured
 from dfs_pulses.results.canvas import MOST_PANELS, label, panels
 from dfs_pulses.results.history import History
 

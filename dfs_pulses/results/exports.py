@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dfs_pulses.campaign.analysis import split_herald, stored_plan, whole_number
-from dfs_pulses.campaign.files import PathLike, replacing
 from dfs_pulses.campaign.plans import Plan
-from dfs_pulses.campaign.store import CampaignFile, reading
 from dfs_pulses.errors import InputError
+from dfs_pulses.storage.campaign_file import CampaignFile, reading
+from dfs_pulses.storage.files import PathLike, replacing
 
 if TYPE_CHECKING:
     import xarray

@@ -6,8 +6,8 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.campaign.analysis import Result, split_herald
-from dfs_pulses.campaign.store import reading
 from dfs_pulses.estimation.fit import influence
+from dfs_pulses.storage.campaign_file import reading
 
 _POINTS = 400
 _CHUNKS = 4096

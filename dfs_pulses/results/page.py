@@ -11,14 +11,14 @@ from jinja2 import Environment
 from matplotlib.figure import Figure
 
 from dfs_pulses.campaign.analysis import Result, analyze
-from dfs_pulses.campaign.display import Table
-from dfs_pulses.campaign.files import PathLike, replacing
 from dfs_pulses.campaign.plans import Plan
-from dfs_pulses.campaign.store import FORMAT_VERSION, reading
 from dfs_pulses.campaign.studies import Study
+from dfs_pulses.display import Table
 from dfs_pulses.errors import InputError
 from dfs_pulses.results import data_plots, plan_plots
 from dfs_pulses.results.history import history
+from dfs_pulses.storage.campaign_file import FORMAT_VERSION, reading
+from dfs_pulses.storage.files import PathLike, replacing
 
 _TITLES = {
     "estimates": "Estimates against shots",

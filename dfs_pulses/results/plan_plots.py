@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy.optimize import linprog
 
-from dfs_pulses.campaign.display import duration
 from dfs_pulses.campaign.plans import Plan
 from dfs_pulses.config.model import Source
+from dfs_pulses.display import duration
 from dfs_pulses.results.canvas import MOST_PANELS, label, panels
 
 _ROLES = {"init": "C7", "prepare": "C2", "flip": "C3", "analysis": "C0", "readout": "C1"}

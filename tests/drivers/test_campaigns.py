@@ -14,8 +14,8 @@ from dfs_drivers.emulators import emulate
 from dfs_drivers.keysight import Keysight53230A
 from dfs_drivers.tektronix import TektronixAwg
 from dfs_pulses import InputError, InstrumentError
-from dfs_pulses.campaign.rack import Rack
 from dfs_pulses.cli.terminal import progress_bar
+from dfs_pulses.instruments.rack import Rack
 from support import ROOT, example, recorded
 
 EXAMPLES = ["two-nodes", "nv-pulsestreamer", "ion-hdawg"]

@@ -10,7 +10,7 @@ from dfs_drivers.emulators.base import with_options
 from dfs_drivers.hdawg import Hdawg
 from dfs_drivers.tektronix import TektronixAwg
 from dfs_pulses.errors import InputError, InstrumentError
-from dfs_pulses.instruments import DRIVER_GROUP, Awg, Block, Detector, find
+from dfs_pulses.instruments.protocols import DRIVER_GROUP, Awg, Block, Detector, find
 from drivers.rig import AWGS, TABLES, block, emulated, flat, instrument, play, shaped, shot
 from support import ROOT
 
@@ -258,7 +258,7 @@ def test_programs_are_prepared_without_any_vendor_package():
 import sys
 import numpy as np
 sys.modules.update(dict.fromkeys(["zhinst", "pulsestreamer", "Swabian"]))
-from dfs_pulses.instruments import DRIVER_GROUP, find
+from dfs_pulses.instruments.protocols import DRIVER_GROUP, find
 from drivers.rig import AWGS, instrument, programs
 for kind in AWGS:
     driver = find(DRIVER_GROUP, instrument(kind).driver)(instrument(kind))

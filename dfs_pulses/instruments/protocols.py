@@ -1,16 +1,4 @@
-"""What a driver must do, and how drivers are found. docs/drivers.md has an example.
-
-A driver is a callable that takes an `InstrumentConfig` and returns an `Awg` or a `Detector`
-without contacting anything. It raises `InputError` for what the config must change, and
-`InstrumentError` or `OSError` for what went wrong on the wire.
-
-Calls come in this order, from worker threads, never two at once on one instrument:
-
-    prepare, connect, safe, upload, then for each block: arm, start, wait, read; safe, close
-
-The leader is armed first, then the followers, then the detectors. After a failed block every
-instrument gets safe, close, connect, safe and upload anew.
-"""
+"""The protocols of AWGs and detectors, and the entry points under which drivers are found."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -24,8 +12,6 @@ from dfs_pulses.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop
-
-__all__ = ["Awg", "Block", "Detector", "Driver", "InstrumentConfig"]
 
 DRIVER_GROUP = "dfs_pulses.drivers"
 LAB_GROUP = "dfs_pulses.labs"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError, suggest
-from dfs_pulses.instruments import DRIVER_GROUP, Awg, Detector, Driver, find
+from dfs_pulses.instruments.protocols import DRIVER_GROUP, Awg, Detector, Driver, find
 
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import numpy as np
 
 from dfs_pulses.arrays import Ints
-from dfs_pulses.campaign.threads import Worker, gather, undisturbed, unwinding
-from dfs_pulses.campaign.wiring import Wiring, gate_lengths, named
 from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError, InstrumentError
-from dfs_pulses.instruments import LAB_GROUP, Block, Instrument, find
+from dfs_pulses.instruments.protocols import LAB_GROUP, Block, Instrument, find
+from dfs_pulses.instruments.threads import Worker, gather, undisturbed, unwinding
+from dfs_pulses.instruments.wiring import Wiring, gate_lengths, named
 
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop

@@ -15,8 +15,8 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.campaign.files import require_folder, scratch_beside
 from dfs_pulses.errors import InputError
+from dfs_pulses.storage.files import require_folder, scratch_beside
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"DFSP")

@@ -1,0 +1,1 @@
+"""A config made concrete. Nothing here touches a file or an instrument."""

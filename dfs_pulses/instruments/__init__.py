@@ -1,0 +1,18 @@
+"""What a driver must do, and how drivers are found. docs/drivers.md has an example.
+
+A driver is a callable that takes an `InstrumentConfig` and returns an `Awg` or a `Detector`
+without contacting anything. It raises `InputError` for what the config must change, and
+`InstrumentError` or `OSError` for what went wrong on the wire.
+
+Calls come in this order, from worker threads, never two at once on one instrument:
+
+    prepare, connect, safe, upload, then for each block: arm, start, wait, read; safe, close
+
+The leader is armed first, then the followers, then the detectors. After a failed block every
+instrument gets safe, close, connect, safe and upload anew.
+"""
+
+from dfs_pulses.config.model import InstrumentConfig
+from dfs_pulses.instruments.protocols import Awg, Block, Detector, Driver
+
+__all__ = ["Awg", "Block", "Detector", "Driver", "InstrumentConfig"]

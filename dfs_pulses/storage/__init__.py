@@ -1,0 +1,1 @@
+"""Campaign and calibration files, and their migrations."""
