@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dfs_drivers.common.traces import render
 from dfs_drivers.simulated import SimulatedLab
-from dfs_drivers.traces import render
 from dfs_pulses import load_config
 from dfs_pulses.campaign.plans import sequencer_for
 from dfs_pulses.sequencing.templates import Templates

@@ -8,10 +8,10 @@ from qupulse.program.loop import Loop
 from qupulse.program.waveforms import Waveform
 from qupulse.utils.types import TimeType
 
-from dfs_drivers.lowering import Limits, lower, to_runs
-from dfs_drivers.options import per_ns
-from dfs_drivers.vendor import talking_to
-from dfs_drivers.waiting import wait_played
+from dfs_drivers.common.lowering import Limits, lower, to_runs
+from dfs_drivers.common.options import per_ns
+from dfs_drivers.common.vendor import talking_to
+from dfs_drivers.common.waiting import wait_played
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config.sections import Section, blame
 from dfs_pulses.errors import InputError, InstrumentError, suggest

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import dfs_pulses
+from dfs_drivers.common.traces import Trace
 from dfs_drivers.simulated import SimulatedLab
-from dfs_drivers.traces import Trace
 from support import ROOT, Bench, assert_recovers, example
 
 EXAMPLES = sorted(path.stem for path in (ROOT / "configs").glob("*.toml"))

@@ -6,7 +6,7 @@ from threading import RLock
 import numpy as np
 from qupulse.pulses import AtomicMultiChannelPT, ConstantPT, FunctionPT, SequencePT, TablePT
 
-from dfs_drivers.emulators.bench import EMULATORS
+from dfs_drivers.emulators.base import find_emulator
 from dfs_pulses.instruments import Block, InstrumentConfig
 
 CHANNELS = ("sync", "cool", "count", "q0_i", "q0_q")
@@ -105,7 +105,7 @@ def block(order):
 @contextmanager
 def emulated(config):
     """A connected driver, its emulator, and a list of what comes out of an AWG."""
-    emulator, streams = EMULATORS[config.driver](config, RLock()), []
+    emulator, streams = find_emulator(config.driver)(config, RLock()), []
     emulator.started = lambda awg: streams.extend(awg.play())
     with ExitStack() as stack:
         emulator.serve(stack, False)

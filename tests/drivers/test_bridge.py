@@ -11,8 +11,8 @@ from qupulse.utils.types import TimeType
 
 import dfs_pulses
 from dfs_drivers.bridge import Bridge
+from dfs_drivers.common.traces import Trace
 from dfs_drivers.simulated import SimulatedLab
-from dfs_drivers.traces import Trace
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments import InstrumentConfig
 from drivers.rig import block, deviation, flat, programs, shot

@@ -11,8 +11,8 @@ import pytest
 
 import dfs_pulses
 from dfs_drivers.emulators import emulate
-from dfs_drivers.keysight import Keysight53230A
-from dfs_drivers.tektronix import TektronixAwg
+from dfs_drivers.keysight.driver import Keysight53230A
+from dfs_drivers.tektronix.driver import TektronixAwg
 from dfs_pulses import InputError, InstrumentError
 from dfs_pulses.cli.terminal import progress_bar
 from dfs_pulses.instruments.rack import Rack

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dfs_drivers.lowering import Limits, Runs, lower, to_runs
+from dfs_drivers.common.lowering import Limits, Runs, lower, to_runs
 from dfs_pulses.errors import InputError
 from drivers.rig import CHANNELS, flat, programs, shot
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dfs_drivers.traces import Trace
+from dfs_drivers.common.traces import Trace
 from drivers.rig import AWGS, block, deviation, emulated, flat, instrument, play, programs, shot
 
 # Half a step of each DAC, as a share of the amplitude: 12 bits beside four markers, 8 beside two,

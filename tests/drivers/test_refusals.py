@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from dfs_drivers.emulators.base import with_options
-from dfs_drivers.hdawg import Hdawg
-from dfs_drivers.tektronix import TektronixAwg
+from dfs_drivers.tektronix.driver import TektronixAwg
+from dfs_drivers.zurich.driver import Hdawg
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments.protocols import DRIVER_GROUP, Awg, Block, Detector, find
 from drivers.rig import AWGS, TABLES, block, emulated, flat, instrument, play, shaped, shot

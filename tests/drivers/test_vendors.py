@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dfs_drivers.emulators import hdawg, time_tagger
-from dfs_drivers.hdawg import Hdawg
-from dfs_drivers.pulse_streamer import STEP
+from dfs_drivers.swabian import time_tagger_emulator as time_tagger
+from dfs_drivers.swabian.pulse_streamer import STEP
+from dfs_drivers.zurich import emulator as hdawg
+from dfs_drivers.zurich.driver import Hdawg
 from drivers.rig import block, emulated, flat, instrument, play, programs, shot
 
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dfs_pulses
-from dfs_drivers.traces import render
+from dfs_drivers.common.traces import render
 from dfs_pulses import InputError
 from dfs_pulses.sequencing.flips import flip_times, round_together
 from dfs_pulses.sequencing.order import draw

@@ -6,6 +6,7 @@ import socketserver
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from importlib.metadata import entry_points
 from threading import RLock, Thread
 from typing import Any
 
@@ -16,6 +17,7 @@ from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.errors import InputError
 from dfs_pulses.instruments import Awg, Detector, InstrumentConfig
 
+ENTRY_POINTS = "dfs_pulses.emulators"
 LINK_FAULTS = ("drop", "timeout", "short", "error")
 GATE_FAULTS = ("missed", "extra")
 
@@ -99,6 +101,14 @@ class DetectorEmulator(Emulator):
 
     def count(self, name: str, connector: int, clicks: Ints, widths: Floats) -> None:
         raise NotImplementedError
+
+
+def find_emulator(driver: str) -> type[Emulator] | None:
+    """The emulator that an installed package registers under this driver's name, if any."""
+    for point in entry_points(group=ENTRY_POINTS, name=driver):
+        emulator: type[Emulator] = point.load()
+        return emulator
+    return None
 
 
 def with_options(config: InstrumentConfig, **options: Any) -> InstrumentConfig:

@@ -9,28 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from dfs_drivers.emulators.base import AwgEmulator, DetectorEmulator, Emulator, Fault
-from dfs_drivers.emulators.hdawg import HdawgEmulator
-from dfs_drivers.emulators.keysight import KeysightEmulator
-from dfs_drivers.emulators.pulse_streamer import PulseStreamerEmulator
+from dfs_drivers.common.traces import Trace
+from dfs_drivers.emulators.base import AwgEmulator, DetectorEmulator, Emulator, Fault, find_emulator
 from dfs_drivers.emulators.streams import Stream
-from dfs_drivers.emulators.tektronix import TektronixEmulator
-from dfs_drivers.emulators.time_tagger import TimeTaggerEmulator
 from dfs_drivers.simulated import SimulatedLab
-from dfs_drivers.traces import Trace
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config import Config, load_config
 from dfs_pulses.config.load import ConfigLike
 from dfs_pulses.errors import InputError, suggest
 from dfs_pulses.instruments import Awg, Detector, Driver, InstrumentConfig
 
-EMULATORS: dict[str, type[Emulator]] = {
-    "tektronix-awg": TektronixEmulator,
-    "hdawg": HdawgEmulator,
-    "pulse-streamer": PulseStreamerEmulator,
-    "keysight-53230a": KeysightEmulator,
-    "time-tagger": TimeTaggerEmulator,
-}
 Listener = Callable[[Mapping[str, Ints]], object]
 
 
@@ -89,14 +77,14 @@ class Bench:
     def _build(self, stack: ExitStack, in_place: bool) -> None:
         for config in self._config.instruments:
             try:
-                if config.driver not in EMULATORS:
+                if (emulator_class := find_emulator(config.driver)) is None:
                     if self._listener is not None:
                         continue
                     raise InputError(
                         f"driver {config.driver!r} has no emulator, and would be run for real; "
                         "take it out, or feed a stand-in of your own from `listener`"
                     )
-                emulator = EMULATORS[config.driver](config, self._lock)
+                emulator = emulator_class(config, self._lock)
                 emulator.serve(stack, in_place)
                 driver: Any = emulator.driver(config)
             except InputError as error:

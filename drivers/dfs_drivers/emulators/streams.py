@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dfs_drivers.lowering import Runs, gather
-from dfs_drivers.traces import Trace
+from dfs_drivers.common.lowering import Runs, gather
+from dfs_drivers.common.traces import Trace
 from dfs_pulses.arrays import Floats, Ints
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dfs_drivers.traces import Trace
+from dfs_drivers.common.traces import Trace
 from dfs_pulses.arrays import Complexes, Floats
 from dfs_pulses.config.platform import Platform, line_of
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dfs_drivers.common.traces import render
 from dfs_drivers.simulated.lab import SimulatedLab
-from dfs_drivers.traces import render
 from dfs_pulses.arrays import Ints
 from dfs_pulses.config import Config
 from dfs_pulses.instruments import Block

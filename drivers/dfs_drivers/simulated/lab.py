@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import pdtr
 
+from dfs_drivers.common.traces import Trace
 from dfs_drivers.simulated.decode import Shot, decode
 from dfs_drivers.simulated.evolution import Evolution
 from dfs_drivers.simulated.fields import Dice
-from dfs_drivers.traces import Trace
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config import Config
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from dfs_drivers.common.traces import Trace, render
 from dfs_drivers.simulated import evolution
-from dfs_drivers.traces import Trace, render
 from dfs_pulses import InputError
 from dfs_pulses.sequencing.contrast import log_contrast
 from qutip_reference import Reference

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from dfs_drivers.lowering import Limits, lower
-from dfs_drivers.options import AwgOptions, Host, Outputs, SampleRate, per_ns
-from dfs_drivers.seqc import Core
-from dfs_drivers.vendor import connected, require, talking_to
-from dfs_drivers.waiting import poll, wait_played
+from dfs_drivers.common.lowering import Limits, lower
+from dfs_drivers.common.options import AwgOptions, Host, Outputs, SampleRate, per_ns
+from dfs_drivers.common.vendor import connected, require, talking_to
+from dfs_drivers.common.waiting import poll, wait_played
+from dfs_drivers.zurich.seqc import Core
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config.sections import Lower
 from dfs_pulses.errors import InputError, InstrumentError

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dfs_drivers.emulators.base import DetectorEmulator
-from dfs_drivers.time_tagger import Options, TimeTagger
+from dfs_drivers.swabian.time_tagger import Options, TimeTagger
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.instruments import InstrumentConfig
 

@@ -5,11 +5,11 @@ from threading import RLock
 
 import numpy as np
 
+from dfs_drivers.common.lowering import Runs
 from dfs_drivers.emulators.base import AwgEmulator
 from dfs_drivers.emulators.scpi import ScpiEmulator, require
 from dfs_drivers.emulators.streams import Stream, compress, constant, join
-from dfs_drivers.lowering import Runs
-from dfs_drivers.tektronix import MODELS, Options, TektronixAwg
+from dfs_drivers.tektronix.driver import MODELS, Options, TektronixAwg
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.instruments import InstrumentConfig
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dfs_drivers.traces import render
+from dfs_drivers.common.traces import render
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.errors import InputError
 

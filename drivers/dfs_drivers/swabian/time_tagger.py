@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from dfs_drivers.options import connectors
-from dfs_drivers.vendor import require, talking_to
+from dfs_drivers.common.options import connectors
+from dfs_drivers.common.vendor import require, talking_to
 from dfs_pulses.arrays import Ints
 from dfs_pulses.config.sections import Section, Volts
 from dfs_pulses.errors import InputError, InstrumentError

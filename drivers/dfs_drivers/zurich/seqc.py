@@ -6,7 +6,7 @@ once, in a decision tree, and the order is packed into constants that the loop s
 
 from collections.abc import Callable, Sequence
 
-from dfs_drivers.lowering import Lowered, Step
+from dfs_drivers.common.lowering import Lowered, Step
 from dfs_pulses.arrays import Ints
 from dfs_pulses.errors import InputError
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dfs_drivers.lowering import Runs, gather
-from dfs_drivers.options import AwgOptions, Host, Outputs
-from dfs_drivers.vendor import connected, require, talking_to
-from dfs_drivers.waiting import wait_played
+from dfs_drivers.common.lowering import Runs, gather
+from dfs_drivers.common.options import AwgOptions, Host, Outputs
+from dfs_drivers.common.vendor import connected, require, talking_to
+from dfs_drivers.common.waiting import wait_played
 from dfs_pulses.arrays import Ints
 from dfs_pulses.config.sections import PositiveSeconds
 from dfs_pulses.errors import InputError, InstrumentError

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator
 
-from dfs_drivers.vendor import connected, talking_to
+from dfs_drivers.common.vendor import connected, talking_to
 from dfs_pulses.config.sections import PositiveSeconds, Section
 from dfs_pulses.errors import InstrumentError
 

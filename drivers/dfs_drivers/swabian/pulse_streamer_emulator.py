@@ -12,7 +12,7 @@ import numpy as np
 
 from dfs_drivers.emulators.base import AwgEmulator, answer, listen, with_options
 from dfs_drivers.emulators.streams import Stream, constant
-from dfs_drivers.pulse_streamer import Options, PulseStreamer
+from dfs_drivers.swabian.pulse_streamer import Options, PulseStreamer
 from dfs_pulses.instruments import InstrumentConfig
 
 _RPC_PORT, _BINARY_PORT = 8050, 21_328

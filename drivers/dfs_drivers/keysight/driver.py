@@ -7,10 +7,10 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from dfs_drivers.options import connectors
-from dfs_drivers.scpi import Link, VisaOptions
-from dfs_drivers.vendor import talking_to
-from dfs_drivers.waiting import poll
+from dfs_drivers.common.options import connectors
+from dfs_drivers.common.scpi import Link, VisaOptions
+from dfs_drivers.common.vendor import talking_to
+from dfs_drivers.common.waiting import poll
 from dfs_pulses.arrays import Ints
 from dfs_pulses.config.sections import Volts
 from dfs_pulses.errors import InputError, InstrumentError

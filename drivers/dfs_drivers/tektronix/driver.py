@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 import numpy as np
 from pydantic import AfterValidator
 
-from dfs_drivers.lowering import Limits, lower
-from dfs_drivers.options import AwgOptions, Outputs, SampleRate, per_ns
-from dfs_drivers.scpi import MAX_MESSAGE, Link, Setting, VisaOptions
-from dfs_drivers.waiting import poll, wait_played
+from dfs_drivers.common.lowering import Limits, lower
+from dfs_drivers.common.options import AwgOptions, Outputs, SampleRate, per_ns
+from dfs_drivers.common.scpi import MAX_MESSAGE, Link, Setting, VisaOptions
+from dfs_drivers.common.waiting import poll, wait_played
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.errors import InputError, InstrumentError, suggest
 from dfs_pulses.instruments import Block, InstrumentConfig

@@ -4,7 +4,7 @@ from threading import RLock
 
 from dfs_drivers.emulators.base import DetectorEmulator
 from dfs_drivers.emulators.scpi import ScpiEmulator, require
-from dfs_drivers.keysight import Keysight53230A
+from dfs_drivers.keysight.driver import Keysight53230A
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.instruments import InstrumentConfig
 

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from dfs_drivers.emulators import seqc
+from dfs_drivers.common.lowering import Runs
+from dfs_drivers.common.vendor import require
 from dfs_drivers.emulators.base import AwgEmulator
 from dfs_drivers.emulators.streams import Stream, compress, constant
-from dfs_drivers.hdawg import RANGES, Hdawg
-from dfs_drivers.lowering import Runs
-from dfs_drivers.vendor import require
+from dfs_drivers.zurich import interpreter
+from dfs_drivers.zurich.driver import RANGES, Hdawg
 from dfs_pulses.instruments import InstrumentConfig
 
 _HIGH, _LOW = 17, 18
@@ -153,7 +153,7 @@ class HdawgEmulator(AwgEmulator):
         pieces: list[Runs] = []
         order: list[int] = []
         last = None  # the table entry whose final sample is on the outputs
-        for call, argument in seqc.run(core.source):
+        for call, argument in interpreter.run(core.source):
             if call not in ("executeTableEntry", "playZero", "playHold"):
                 continue
             last = last if call == "playHold" else None if call == "playZero" else argument

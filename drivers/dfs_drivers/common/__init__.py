@@ -1,0 +1,1 @@
+"""What several drivers need: lowering of programs, SCPI, options, traces and waiting."""

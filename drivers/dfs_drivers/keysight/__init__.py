@@ -1,0 +1,1 @@
+"""Keysight 53230A counter: the driver and its emulator."""

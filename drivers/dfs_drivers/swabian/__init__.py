@@ -1,0 +1,1 @@
+"""Swabian Instruments Pulse Streamer and Time Tagger: each driver beside its emulator."""

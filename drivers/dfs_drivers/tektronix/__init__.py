@@ -1,0 +1,1 @@
+"""Tektronix AWG5200 and AWG70000: the driver and its emulator."""

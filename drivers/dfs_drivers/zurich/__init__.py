@@ -1,0 +1,1 @@
+"""Zurich Instruments HDAWG: the driver, the SeqC that it writes, and its emulator."""
