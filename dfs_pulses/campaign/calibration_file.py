@@ -34,7 +34,8 @@ def default_path(config: Config, dry_run: bool) -> Path | None:
 def settings_of(plan: Plan, dry_run: bool) -> dict[str, Any]:
     """All that contrast, offsets and counts depend on, as far as the config tells."""
     config = plan.config.model_dump(mode="json")
-    return {f"platform.{key}": value for key, value in config["platform"].items()} | {
+    platform = {key: value for key, value in config["platform"].items() if value}
+    return {f"platform.{key}": value for key, value in platform.items()} | {
         "simulated": dry_run or not plan.config.instruments,
         "instruments": config["instruments"],
         "positions": config["positions"],

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, ConfigDict, Field
 
 from dfs_pulses.arrays import Floats
+from dfs_pulses.config import profiles
 from dfs_pulses.config.platform import Platform
 from dfs_pulses.config.sections import Count, Lower, PositiveSeconds, Section
 
@@ -22,28 +23,73 @@ def _printable(name: str) -> str:
 Name = Annotated[str, AfterValidator(_printable)]
 
 
+Position = tuple[float, float, float]
+HumLines = tuple[tuple[float, float], ...]  # each line's frequency in Hz, and its peak amplitude
+
+
 class Source(Section):
-    """A field shape. `coupling` is each qubit's shift in rad/s for an amplitude of one `unit`."""
+    """A field shape. `coupling` is each qubit's shift in rad/s for an amplitude of one `unit`.
+
+    `values` is the shape at each sensor. If it came from a formula, that is its `profile`, and
+    `response` is each qubit's coupling at a place where the formula equals 1.
+    """
 
     name: str
     unit: str
     values: tuple[float, ...]
     coupling: tuple[float, ...]
+    profile: str | None = None
+    response: tuple[float, ...] | None = None
+
+    def coupling_at(self, positions: Floats | None) -> Floats:
+        """(qubits,) with the sensors at `positions` (qubits, 3). Listed `values` do not move."""
+        if positions is None or self.profile is None or self.response is None:
+            return np.array(self.coupling)
+        return np.asarray(profiles.evaluate(self.profile, positions) * self.response)
 
 
 class Signal(Source):
+    """Its mean lies within ± `range`, and it moves about that mean by `wander` (rms)."""
+
     range: float | None = None
-
-
-class Noise(Source):
-    """Without a `correlation_time`, the amplitude holds still during a shot."""
-
-    std: float | None = None
+    wander: float | None = None
     correlation_time: float | None = None
 
 
+class Noise(Source):
+    """Without a `correlation_time`, the amplitude holds still during a shot.
+
+    `mean` is its steady part, and `hum` its lines, which have a random phase in each shot.
+    """
+
+    std: float | None = None
+    correlation_time: float | None = None
+    mean: float = 0.0
+    hum: HumLines = ()
+
+
+class UnlistedField(Source):
+    """A steady field that only the simulated lab knows of."""
+
+    amplitude: float
+
+
 class Simulation(Section):
-    """What the simulated lab holds, with one entry a signal or a noise source."""
+    """The simulated lab's own world. None stands for "as the config believes", or for zero.
+
+    Attributes:
+        truth: each signal's amplitude at the first shot, or its mean if it wanders.
+        wander, wander_time: each signal's rms motion, and that motion's correlation time.
+        drift: each signal's ramp, per second of lab time.
+        noise_std, correlation_time, noise_mean, noise_drift: the same for each noise source.
+        hum: each noise source's peak amplitude at `hum_frequency`.
+        hum_lines: each noise source's further lines.
+        phase_offset: the apparatus' error in the GHZ phase, in rad.
+        positions: where the sensors really are.
+        sensitivity_ratio: each qubit's true sensitivity over the believed one.
+        detunings: each qubit's steady shift, in Hz.
+        fields: steady shapes that the config does not list.
+    """
 
     truth: tuple[float, ...]
     noise_std: tuple[float, ...]
@@ -52,6 +98,21 @@ class Simulation(Section):
     hum_frequency: float
     phase_offset: float
     platform: Platform
+    wander: tuple[float, ...] | None = None
+    wander_time: tuple[float | None, ...] | None = None
+    drift: tuple[float, ...] | None = None
+    noise_mean: tuple[float, ...] | None = None
+    noise_drift: tuple[float, ...] | None = None
+    hum_lines: tuple[HumLines, ...] | None = None
+    positions: tuple[Position, ...] | None = None
+    sensitivity_ratio: tuple[float, ...] | None = None
+    detunings: tuple[float, ...] | None = None
+    fields: tuple[UnlistedField, ...] = ()
+
+    def true_coupling(self, source: Source) -> Floats:
+        """(qubits,) in rad/s for one of the source's unit, as the simulated qubits feel it."""
+        positions = None if self.positions is None else np.array(self.positions)
+        return np.asarray(source.coupling_at(positions) * (self.sensitivity_ratio or 1.0))
 
 
 class RunOptions(Section):
@@ -83,9 +144,22 @@ class InstrumentConfig(Section):
 
 
 class Config(Section):
-    """A validated config. Make one with `load_config`."""
+    """A validated config. Make one with `load_config`; docs/config.md explains each key.
 
-    positions: tuple[tuple[float, float, float], ...] | None
+    Attributes:
+        positions: each sensor's x, y and z in `position_unit`, if the config gives them.
+        position_std: the uncertainty of each of those coordinates.
+        signals, noises: the field shapes, with amplitudes in their own units.
+        weights: the matrix W (signals, signals) of the merit.
+        sensing_time: the window T, in seconds.
+        cycles: the number of flip cycles, or None to have it chosen.
+        check_share: the share of the shots for runs that test the model.
+        frequency: in Hz, of oscillating signals; None for steady ones.
+        platform, simulation, run, instruments: the tables of those names, in SI units.
+        path: the file that the config came from, if any.
+    """
+
+    positions: tuple[Position, ...] | None
     position_unit: str
     signals: tuple[Signal, ...]
     noises: tuple[Noise, ...]
@@ -96,22 +170,32 @@ class Config(Section):
     simulation: Simulation
     run: RunOptions
     instruments: tuple[InstrumentConfig, ...]
+    position_std: tuple[Position, ...] | None = None
+    check_share: float = 0.0
+    frequency: float | None = None
     path: str | None = Field(default=None, exclude=True)
 
     @property
+    def chop(self) -> bool:
+        """Whether shots are taken with the signals' source on and off."""
+        return self.platform.switches_source
+
+    @property
     def qubits(self) -> int:
+        """The number of sensors."""
         return self.platform.qubits
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The signals' names."""
         return tuple(signal.name for signal in self.signals)
 
     @property
     def signal_coupling(self) -> Floats:
-        """(signals, qubits)"""
+        """(signals, qubits) each qubit's shift in rad/s for one of a signal's unit."""
         return np.array([signal.coupling for signal in self.signals])
 
     @property
     def noise_coupling(self) -> Floats:
-        """(noise sources, qubits)"""
+        """(noise sources, qubits) each qubit's shift in rad/s for one of a source's unit."""
         return np.array([noise.coupling for noise in self.noises]).reshape(-1, self.qubits)

@@ -18,6 +18,9 @@ PER_QUBIT = (
     "pi_time",
     "pulse_error",
     "coherence_time",
+    "dephasing_time",
+    "sensitivity_std",
+    "detuning_std",
     "counts_0",
     "counts_1",
     "readout_error_0",
@@ -59,6 +62,10 @@ class Platform(Section):
     simultaneous: bool
     delays: dict[Annotated[str, Lower], Seconds] = Field(default_factory=dict)
     coherence_time: Annotated[tuple[PositiveSeconds, ...], _Each] | None = None
+    dephasing_time: Annotated[tuple[PositiveSeconds, ...], _Each] | None = None
+    contrast: Annotated[float, Field(strict=True, gt=0, le=1)] | None = None
+    sensitivity_std: Annotated[tuple[_Probability, ...], _Each] | None = None
+    detuning_std: Annotated[tuple[Annotated[Hertz, Field(ge=0)], ...], _Each] | None = None
 
     detection_time: _Pulse
     readout: Annotated[Literal["bits", "counts"], Lower]
@@ -66,7 +73,9 @@ class Platform(Section):
     counts_1: Annotated[tuple[_Photons, ...], _Each]
     readout_error_0: Annotated[tuple[_Probability, ...], _Each]
     readout_error_1: Annotated[tuple[_Probability, ...], _Each]
+    detectors: tuple[tuple[Annotated[int, Field(strict=True, ge=0)], ...], ...] = ()
 
+    switches_source: bool = False  # set by sensing.chop, and no key of [platform]
     stages: dict[Annotated[StageName, Lower], Stage] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -88,7 +97,7 @@ class Platform(Section):
         for key, size in (dict.fromkeys(PER_QUBIT, n) | {"dipolar_coupling": n - 1}).items():
             if (values := getattr(self, key)) is not None:
                 update[key] = each(key, values, size)
-        platform = self.model_copy(update=update)
+        platform = self.model_copy(update=update | {"detectors": _shared(self.detectors, n)})
         lines = dict.fromkeys(line_of(channel) for channel in platform.channels)
         for line in self.delays.keys() - lines.keys():
             raise ValueError(f"delays: unknown line {line!r}; {suggest(line, lines)}")
@@ -125,14 +134,34 @@ class Platform(Section):
         }[self.preparation]
         cooling = ["cool"] if self.cooling_time else []
         drives = [name for qubit in range(self.qubits) for name in self.drive_channels(qubit)]
+        source = ["source"] if self.switches_source else []
         names = ["sync", *cooling, self.pump_channel, *entangling, *drives, self.detect_channel]
-        return (*dict.fromkeys(names), "count")
+        return (*dict.fromkeys(names), "count", *source)
+
+    @property
+    def detector_groups(self) -> tuple[tuple[int, ...], ...]:
+        """The qubits that each detector sees, in the order of `measurements`."""
+        shared = {qubit for group in self.detectors for qubit in group}
+        alone = [(qubit,) for qubit in range(self.qubits) if qubit not in shared]
+        return tuple(sorted([*self.detectors, *alone]))
 
     @property
     def measurements(self) -> tuple[str, ...]:
-        """What the detectors report for each shot."""
+        """What the detectors report for each shot. Each is named after its first qubit."""
         herald = ["herald"] if self.preparation == "heralded" else []
-        return (*(f"q{qubit}" for qubit in range(self.qubits)), *herald)
+        return (*(f"q{group[0]}" for group in self.detector_groups), *herald)
+
+
+def _shared(detectors: tuple[tuple[int, ...], ...], n: int) -> tuple[tuple[int, ...], ...]:
+    """The groups of several qubits, in order. Raises ValueError."""
+    seen: set[int] = set()
+    for qubit in (qubit for group in detectors for qubit in group):
+        if qubit >= n:
+            raise ValueError(f"detectors: there is no qubit {qubit}; they count from 0 to {n - 1}")
+        if qubit in seen:
+            raise ValueError(f"detectors: qubit {qubit} is listed twice; give it one detector")
+        seen.add(qubit)
+    return tuple(sorted(tuple(sorted(group)) for group in detectors if len(group) > 1))
 
 
 def each(key: str, values: tuple[float, ...], size: int) -> tuple[float, ...]:

@@ -2,7 +2,6 @@
 
 import json
 import tomllib
-from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from dfs_pulses.arrays import Floats
-from dfs_pulses.config import profiles, units
-from dfs_pulses.config.model import Config, Noise, Signal, Simulation, Source
+from dfs_pulses.config import units
+from dfs_pulses.config.model import Config
 from dfs_pulses.config.platform import Platform, each
-from dfs_pulses.config.schema import ArrayTable, ConfigFile, SourceTable
+from dfs_pulses.config.schema import ArrayTable, ConfigFile
 from dfs_pulses.config.sections import blame, fold_keys
+from dfs_pulses.config.sources import Sensors, as_list, make_noise, make_signal, positive
 from dfs_pulses.config.tables import read_columns
 from dfs_pulses.config.text import read_text
+from dfs_pulses.config.world import make_simulation, sensitivity_ratio
 from dfs_pulses.errors import InputError, suggest
 
 MAX_SENSING_TIME = 1000.0
@@ -25,57 +26,68 @@ _TEMPLATE_MEGABYTES = 4
 
 
 def resolve(file: ConfigFile, folder: Path) -> Config:
-    positions = _positions(file.array, folder) if file.array else None
+    """The Config that the tables describe. Files that they name are looked up in `folder`."""
+    positions, axes = _positions(file.array, folder) if file.array else (None, [])
     n = len(positions) if positions is not None else len(file.signal[0].values or ())
     if n > MAX_SENSORS:
         raise InputError(f"{n} sensors are more than the limit of {MAX_SENSORS}; use fewer")
     given = _platform_table("platform", file.platform, folder)
-    table = _preset(given) | given
+    table = _preset(given) | given | {"switches_source": file.sensing.chop}
     sensitivity = table.pop("sensitivity")
     natural = _natural(file, given)
-
-    def source(kind: str, entry: SourceTable) -> dict[str, Any]:
-        key = f"{kind} {entry.name!r}"
-        values = _values(key, entry, positions, n)
-        unit = (entry.unit or file.signal[0].unit or "").strip()
-        if natural:
-            rate = np.full(n, 2.0)  # the paper's H = B σz shifts the qubit by 2B
-        else:
-            rate = _radians_per_second(key, unit, sensitivity if given else None, n)
-        return {"name": entry.name, "unit": unit, "values": values, "coupling": values * rate}
-
-    signals, noises = [], []
-    for signal in file.signal:
-        shape = source("signal", signal)
-        size = _positive(f"signal {signal.name!r}: range", signal.range, shape["unit"])
-        signals.append(Signal(**shape, range=size))
-    for noise in file.noise:
-        shape = source("noise", noise)
-        size = _positive(f"noise {noise.name!r}: std", noise.std, shape["unit"])
-        if noise.correlation_time and size is None:
-            raise InputError(f"noise {noise.name!r}: a correlation_time needs a `std` too")
-        noises.append(Noise(**shape, std=size, correlation_time=noise.correlation_time))
+    sensors = Sensors(
+        count=n,
+        positions=positions,
+        length_unit=file.array.unit if file.array else "",
+        sensitivity=sensitivity if given else None,
+        natural=natural,
+    )
+    signals = tuple(make_signal(entry, sensors) for entry in file.signal)
+    noises = tuple(make_noise(entry, sensors, signals[0].unit) for entry in file.noise)
     for kind, entries in ("signal", signals), ("noise", noises), ("instrument", file.instrument):
         _unique(kind, [entry.name for entry in entries])
+    _refuse_pairs(file)
 
     platform = _platform("platform", table, n)
     true_table = table | _platform_table("simulation.platform", file.simulation.platform, folder)
+    ratio = sensitivity_ratio(true_table.pop("sensitivity", None), sensitivity, n)
     true_platform = _platform("simulation.platform", true_table, n)
-    if true_platform.channels != platform.channels or true_platform.preset != platform.preset:
-        raise InputError("simulation.platform may change figures, not the preset or the channels")
+    for key in "preset", "channels", "detectors":
+        if getattr(true_platform, key) != getattr(platform, key):
+            raise InputError(
+                "simulation.platform may change figures, not the preset, channels or detectors"
+            )
     return Config(
         positions=None if positions is None else positions.tolist(),
-        position_unit=file.array.unit if file.array else "",
-        signals=tuple(signals),
-        noises=tuple(noises),
+        position_unit=sensors.length_unit,
+        position_std=_position_std(file.array, n, axes),
+        signals=signals,
+        noises=noises,
         weights=_weights(file.objective.weights, len(signals)).tolist(),
         sensing_time=_sensing_time(file.sensing.time, natural),
         cycles=file.sensing.cycles,
+        check_share=file.sensing.check_share,
+        frequency=file.sensing.frequency,
         platform=platform,
-        simulation=_simulation(file, signals, noises, true_platform),
+        simulation=make_simulation(file.simulation, sensors, signals, noises, true_platform, ratio),
         run=file.run,
         instruments=file.instrument,
     )
+
+
+def _refuse_pairs(file: ConfigFile) -> None:
+    """Options that do not work together."""
+    if file.sensing.frequency and file.sensing.cycles:
+        raise InputError(
+            "sensing.cycles cannot be combined with sensing.frequency, which fixes the flips; "
+            "remove `cycles`"
+        )
+    for signal in file.signal:
+        if file.sensing.chop and signal.wander is not None:
+            raise InputError(
+                f"sensing.chop cannot be combined with the `wander` of signal {signal.name!r}: "
+                "tracking follows one fringe, with the source on. Remove one of the two"
+            )
 
 
 def _natural(file: ConfigFile, platform: dict[str, Any]) -> bool:
@@ -91,62 +103,39 @@ def _natural(file: ConfigFile, platform: dict[str, Any]) -> bool:
     return False
 
 
-def _positions(array: ArrayTable, folder: Path) -> Floats:
+def _positions(array: ArrayTable, folder: Path) -> tuple[Floats, list[bool]]:
+    """The positions (n, 3), and which of x, y and z the config gives."""
     if array.unit:
         with blame("array.unit", array.unit):
             units.factor(array.unit, "m")
     if array.file is None:
         rows = np.array(array.positions or np.zeros((0, 1)))
         positions = np.pad(rows, ((0, 0), (0, 3 - rows.shape[1])))
+        axes = [axis < rows.shape[1] for axis in range(3)]
     else:
         path = folder / array.file
         columns, lines = read_columns(path, "x", "[xyz]", dict.fromkeys("xyz", array.unit))
         positions = np.column_stack([columns.get(axis, np.zeros(len(lines))) for axis in "xyz"])
+        axes = [axis in columns for axis in "xyz"]
         for line in lines[np.isnan(positions).any(axis=1)]:
             raise InputError(f"{path}, line {line}: a coordinate is missing; fill it in")
     if not len(positions):
         raise InputError("array: there is no sensor; list at least one position")
-    return positions
+    return positions, axes
 
 
-def _values(key: str, entry: SourceTable, positions: Floats | None, n: int) -> Floats:
-    if entry.profile is None:
-        if not entry.values or len(entry.values) != n:
-            raise InputError(
-                f"{key}: {len(entry.values or ())} values for {n} sensors; give one each"
-            )
-        return np.array(entry.values)
-    with blame(f"{key}: profile", entry.profile):
-        if positions is None:
-            raise ValueError("a profile needs positions; add [array], or give `values`")
-        values = profiles.evaluate(entry.profile, positions)
-        if np.abs(values).max() >= 1e100:
-            raise ValueError("its values are too large; scale it down")
-        return values
-
-
-def _radians_per_second(key: str, unit: str, sensitivity: Any, n: int) -> Floats:
-    """Each qubit's shift (n,) in a field of one `unit`: the only conversion to lab units."""
-    with blame(f"{key}: unit", unit):
-        if units.convertible(unit, "Hz"):
-            return np.full(n, 2 * np.pi * units.factor(unit, "Hz"))
-        if sensitivity is None:
-            raise ValueError("add [platform] with a preset or a sensitivity to this field")
-    with blame("platform.sensitivity", sensitivity):
-        hertz = []
-        for item in sensitivity if isinstance(sensitivity, list) else [sensitivity]:
-            number, per_field = units.split(item, "GHz/T")
-            hertz.append(number * units.shift(per_field, unit, key))
-        return np.array(each("it", tuple(2 * np.pi * value for value in hertz), n))
-
-
-def _positive(key: str, value: Any, unit: str) -> float | None:
-    if value is None:
+def _position_std(array: ArrayTable | None, n: int, axes: list[bool]) -> Any:
+    """(n, 3). A plain number counts in the array's unit, as the positions do."""
+    if array is None or array.position_std is None:
         return None
-    with blame(key, value):
-        if (number := units.quantity(value, unit)) <= 0:
-            raise ValueError("it must be greater than zero")
-        return number
+    with blame("array.position_std", array.position_std):
+        sizes = [
+            units.quantity(item, "" if isinstance(item, int | float) else array.unit)
+            for item in as_list(array.position_std)
+        ]
+        if min(sizes, default=0) < 0:
+            raise ValueError("it cannot be negative")
+        return np.outer(each("it", tuple(sizes), n), axes).tolist()
 
 
 def _unique(kind: str, names: list[str]) -> None:
@@ -161,7 +150,7 @@ def _sensing_time(value: Any, natural: bool) -> float:
     if value is None and not natural:
         raise InputError('sensing.time is missing; add [sensing] with, say, time = "5 ms"')
     unit = "" if natural and not isinstance(value, str) else "s"
-    time = _positive("sensing.time", value, unit) or 1.0
+    time = positive("sensing.time", value, unit) or 1.0
     if time > MAX_SENSING_TIME:
         raise InputError(f"sensing.time = {value!r}: the limit is {MAX_SENSING_TIME:g} s")
     return time
@@ -189,8 +178,8 @@ def _platform_table(key: str, table: dict[str, Any], folder: Path) -> dict[str, 
     """The user's overrides, with each stage's file read in, so that a campaign file holds it."""
     with blame(key, table):
         table = fold_keys(table)
-    for name in table.keys() - {"sensitivity", *Platform.model_fields}:
-        known = ["sensitivity", *Platform.model_fields]
+    known = ["sensitivity", *(name for name in Platform.model_fields if name != "switches_source")]
+    for name in table.keys() - known:
         raise InputError(f"{key}: unknown key {name!r}; {suggest(name, known)}")
     if "preset" in table:
         table["preset"] = str(table["preset"]).strip().lower()
@@ -218,30 +207,3 @@ def _platform(key: str, table: dict[str, Any], n: int) -> Platform:
         return platform.for_qubits(n)
     except ValueError as error:
         raise InputError(f"{key}.{error}") from None
-
-
-def _simulation(
-    file: ConfigFile, signals: list[Signal], noises: list[Noise], platform: Platform
-) -> Simulation:
-    def listed(key: str, sources: Sequence[Source], defaults: Sequence[Any]) -> tuple[Any, ...]:
-        values = list(defaults)
-        places = {source.name.casefold(): index for index, source in enumerate(sources)}
-        for name, value in getattr(file.simulation, key).items():
-            with blame(f"simulation.{key}.{name}", value):
-                if (index := places.get(name.strip().casefold())) is None:
-                    raise ValueError(f"no such field; {suggest(name, [s.name for s in sources])}")
-                timed = key == "correlation_time"
-                values[index] = value if timed else units.quantity(value, sources[index].unit)
-                if key != "truth" and values[index] < 0:
-                    raise ValueError("it cannot be negative")
-        return tuple(values)
-
-    return Simulation(
-        truth=listed("truth", signals, [0.0] * len(signals)),
-        noise_std=listed("noise_std", noises, [noise.std or 0.0 for noise in noises]),
-        correlation_time=listed("correlation_time", noises, [x.correlation_time for x in noises]),
-        hum=listed("hum", noises, [0.0] * len(noises)),
-        hum_frequency=file.simulation.hum_frequency,
-        phase_offset=file.simulation.phase_offset,
-        platform=platform,
-    )

@@ -14,11 +14,13 @@ _Row = Annotated[
     tuple[Number, ...],
     BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
 ]
+_Positions = tuple[Annotated[_Row, Field(min_length=1, max_length=3)], ...]
 
 
 class ArrayTable(Section):
     unit: str = ""
-    positions: tuple[Annotated[_Row, Field(min_length=1, max_length=3)], ...] | None = None
+    positions: _Positions | None = None
+    position_std: Any = None
     file: str | None = None
 
     @model_validator(mode="after")
@@ -45,11 +47,20 @@ class SourceTable(Section):
 
 class SignalTable(SourceTable):
     range: Any = None
+    wander: Any = None
+    correlation_time: PositiveSeconds | None = None
 
 
 class NoiseTable(SourceTable):
     std: Any = None
     correlation_time: PositiveSeconds | None = None
+    mean: Any = None
+    hum: Any = None
+
+
+class FieldTable(SourceTable):
+    name: Name = "unlisted"
+    amplitude: Any
 
 
 class ObjectiveTable(Section):
@@ -59,6 +70,9 @@ class ObjectiveTable(Section):
 class SensingTable(Section):
     time: Any = None
     cycles: Annotated[Count, Field(le=MAX_CYCLES)] | None = None
+    chop: bool = False
+    check_share: Annotated[float, Field(strict=True, ge=0, le=0.9)] = 0.0
+    frequency: Annotated[Hertz, Field(gt=0)] | None = None
 
 
 class SimulationTable(Section):
@@ -68,6 +82,12 @@ class SimulationTable(Section):
     hum: dict[str, Any] = Field(default_factory=dict)
     hum_frequency: Annotated[Hertz, Field(gt=0)] = 50.0
     phase_offset: Radians = 0.0
+    positions: _Positions | None = None
+    detunings: Any = None
+    noise_mean: dict[str, Any] = Field(default_factory=dict)
+    wander: dict[str, Any] = Field(default_factory=dict)
+    drift: dict[str, Any] = Field(default_factory=dict)
+    field: Annotated[tuple[FieldTable, ...], Field(max_length=_MAX_TABLES)] = ()
     platform: dict[str, Any] = Field(default_factory=dict)
 
 

@@ -31,6 +31,7 @@ degree = turn / 360 = deg
 hertz = turn / second = Hz
 minute = 60 * second = min
 hour = 3600 * second = h
+day = 24 * hour
 """
 _FACTOR = r"[A-Za-z]{1,16}(?:(?:\^|\*\*)-?\d)?"
 _UNIT = re.compile(rf"(?:1|{_FACTOR})(?:[*/](?:{_FACTOR}|\({_FACTOR}(?:\*{_FACTOR})?\))){{0,4}}")
@@ -70,15 +71,23 @@ def factor(unit: str, to: str) -> float:
     return float(f"{_registry().Quantity(1.0, _unit(unit)).to(_unit(to)).magnitude:.15g}")
 
 
-def shift(sensitivity: str, field: str, owner: str) -> float:
-    """The hertz that one unit of `sensitivity` times one unit of `field` make."""
-    product = _registry().Quantity(1.0, _unit(sensitivity) * _unit(field))
-    if product.dimensionality != _unit("Hz").dimensionality:
-        raise ValueError(
-            f"its dimension does not fit the unit {field!r} of {owner}: their product must be "
-            "in Hz or rad/s. `unit` is that of the field itself where the profile equals 1"
-        )
-    return float(f"{product.to('Hz').magnitude:.15g}")
+_HIGHEST_LENGTH_POWER = 9  # the most that a unit's exponent, a single digit, can say
+
+
+def shift(unit: str, sensitivity: str = "", length: str = "") -> tuple[float, int] | None:
+    """The hertz that one `unit` times one `sensitivity` make, or None if they make none.
+
+    A unit such as nT/um^2 is a field per length to some power. It is multiplied by as many of
+    `length` as that takes, and the power is returned too.
+    """
+    product = _registry().Quantity(1.0, _unit(unit))
+    if sensitivity:
+        product = product * _unit(sensitivity)
+    for power in range(_HIGHEST_LENGTH_POWER + 1):
+        if product.dimensionality == _unit("Hz").dimensionality:
+            return float(f"{product.to('Hz').magnitude:.15g}"), power
+        product = product * _unit(length or "m")
+    return None
 
 
 def split(value: object, example: str) -> tuple[float, str]:

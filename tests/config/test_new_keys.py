@@ -1,0 +1,109 @@
+"""The keys that describe a real lab: uncertainties, moving fields and the simulated world."""
+
+import numpy as np
+import pytest
+
+from dfs_pulses import InputError, load_config
+from support import example
+
+RADIANS_PER_NT = 2 * np.pi * 28
+
+
+def with_fields(signal=None, noise=None, **tables):
+    config = example(**tables)
+    config["signal"] = [config["signal"][0] | (signal or {})]
+    config["noise"] = [config["noise"][0] | (noise or {})]
+    config["simulation"] = tables.get("simulation", {})
+    return config
+
+
+@pytest.mark.parametrize(
+    ("unit", "profile", "nanotesla"),
+    [
+        ("nT/um", "x", lambda x: x),
+        ("pT/um^2", "x**2", lambda x: 1e-3 * x**2),
+        ("mT/m", "x", lambda x: x),
+        ("T/m**2", "x**2", lambda x: 1e-3 * x**2),
+        ("Hz/mm", "x", lambda x: 1e-3 * x / 28),
+    ],
+)
+def test_a_field_per_length_counts_in_the_unit_of_the_array(unit, profile, nanotesla):
+    signal = {"unit": unit, "profile": profile, "range": f"1 {unit}"}
+    std = {"std": "560 Hz" if "Hz" in unit else "20 nT"}
+    config = load_config(with_fields(signal, std))
+    x = np.array(config.positions)[:, 0]
+    assert config.signal_coupling[0] == pytest.approx(RADIANS_PER_NT * nanotesla(x))
+    assert config.noise_coupling[0] * config.noises[0].std == pytest.approx(20 * RADIANS_PER_NT)
+
+
+def test_noise_takes_a_unit_per_length_from_its_strength():
+    config = load_config(with_fields(noise={"profile": "x", "std": "2 pT/um", "mean": "1 nT/mm"}))
+    assert config.noises[0].mean == pytest.approx(1)
+    assert config.noise_coupling[0, -1] == pytest.approx(RADIANS_PER_NT * 7.2e-3)
+
+
+def test_the_simulated_world_has_its_own_couplings():
+    world = {
+        "positions": [-7, -2, 2, 8],
+        "platform": {"sensitivity": "28.28 GHz/T"},
+        "field": [{"profile": "x**2", "amplitude": "50 pT"}],
+        "drift": {"gradient": "3.6 pT/h"},
+    }
+    config = load_config(with_fields(simulation=world))
+    simulation, x = config.simulation, np.array([-7, -2, 2, 8])
+    assert simulation.true_coupling(config.signals[0]) == pytest.approx(
+        1.01 * RADIANS_PER_NT * x / 5
+    )
+    (field,) = simulation.fields
+    assert field.amplitude * simulation.true_coupling(field) == pytest.approx(
+        1.01 * RADIANS_PER_NT * 0.05 * x**2
+    )
+    assert simulation.drift == pytest.approx((1e-6,))
+    assert config.signal_coupling[0, 0] == pytest.approx(RADIANS_PER_NT * -7.2 / 5)
+
+
+def test_the_simulated_world_follows_what_is_stated_unless_told_otherwise():
+    noise = {"mean": "4 nT", "hum": {"50 Hz": "1 nT", "0.15 kHz": "200 pT"}}
+    world = load_config(with_fields(noise=noise)).simulation
+    assert (world.noise_mean, world.hum, world.hum_lines) == ((4,), (1,), (((150, 0.2),),))
+    world = load_config(
+        with_fields(None, noise, simulation={"hum": {"uniform": "3 nT"}})
+    ).simulation
+    assert (world.hum, world.hum_lines) == ((3,), ((),))
+
+
+def test_position_std_lies_along_the_axes_that_the_positions_have():
+    config = load_config(example(array={"position_std": "50 nm"}))
+    assert config.position_std == ((0.05, 0, 0),) * 4
+
+
+def test_a_shared_detector_is_named_after_its_first_qubit():
+    platform = load_config(example(platform={"detectors": [[3, 1]]})).platform
+    assert platform.detector_groups == ((0,), (1, 3), (2,))
+    assert platform.measurements == ("q0", "q1", "q2")
+
+
+WANDER = {"wander": "1 nT", "correlation_time": "1 h"}
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        (with_fields({"wander": "1 nT"}), "go together"),
+        (with_fields(WANDER, sensing={"chop": True}), "chop cannot be combined with the `wander`"),
+        (with_fields(sensing={"frequency": "1 kHz", "cycles": 2}), "cycles cannot be combined"),
+        (with_fields(noise={"hum": "1 nT"}), "by frequency"),
+        (with_fields(noise={"hum": {"50": "1 nT"}}), "unit is missing"),
+        (with_fields(array={"position_std": ["1 nm"] * 3}), "3 entries"),
+        (with_fields(array={"position_std": "1 nT"}), "wrong dimension"),
+        (with_fields(platform={"detectors": [[0, 4]]}), "no qubit 4"),
+        (with_fields(platform={"detectors": [[0, 1], [1, 2]]}), "listed twice"),
+        (with_fields(platform={"switches_source": True}), "unknown key"),
+        (with_fields(simulation={"positions": [1, 2]}), "2 entries for 4"),
+        (with_fields(simulation={"wander": {"gradient": "1 nT"}}), "needs a correlation time"),
+        (with_fields(simulation={"drift": {"gradient": "1 nT"}}), "wrong dimension"),
+    ],
+)
+def test_refusals_name_the_cause(tables, message):
+    with pytest.raises(InputError, match=message):
+        load_config(tables)
