@@ -10,6 +10,10 @@ Calls come in this order, from worker threads, never two at once on one instrume
 
 The leader is armed first, then the followers, then the detectors. After a failed block every
 instrument gets safe, close, connect, safe and upload anew.
+
+An `Awg` that has a `Detector`'s `read`, and a qubit's measurement in its wiring, both plays and
+counts. It gets an AWG's calls, each once, and `read`. It takes its gates from the programs'
+channels `count` and `herald`, and a `herald` in its wiring is the measurement.
 """
 
 from dfs_pulses.config.model import InstrumentConfig

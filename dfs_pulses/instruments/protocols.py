@@ -57,6 +57,8 @@ class Awg(Instrument, Protocol):
     """Plays qupulse programs. An armed follower starts on the first edge of the leader's `sync`.
 
     Pulse edges fall on multiples of `grid`, and shots last a multiple of `frame`, both in ns.
+    One that cannot play shots back to back also has `shot_gap`, the seconds between two of them.
+    No other AWG can keep step with it, so it has to be the only one.
     """
 
     @property

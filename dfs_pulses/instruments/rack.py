@@ -91,7 +91,8 @@ class Rack:
         """Readings (shots, measurements). A block that fails is set aside and played again."""
         options, attempt = self._config.run, 0
         while True:
-            seconds = float(self._durations[order].sum())
+            gaps = 0.0 if self.simulated else self._wiring.gap * len(order)
+            seconds = float(self._durations[order].sum()) + gaps
             block = Block(order, seconds, options.timeout, first_shot, seed)
             self._readings = {}
             try:
@@ -117,8 +118,9 @@ class Rack:
             self._uploaded = True
         followers = dict(self.awgs)
         leader = {self._leader: followers.pop(self._leader)}
+        listeners = {name: x for name, x in self._detectors.items() if name not in self.awgs}
         # An output may glitch as it is switched on, so each listens only after its source is armed.
-        for group in leader, followers, self._detectors:
+        for group in leader, followers, listeners:
             self._do(group, lambda each: each.arm(block), _UPLOAD_TIMEOUTS * block.timeout)
         self._do(leader, lambda awg: awg.start(), 1e9 if self.simulated else 0)
         self._do(self.awgs, lambda awg: awg.wait(block), block.duration)

@@ -16,7 +16,10 @@ _NO_LIMIT = 10**9
 
 
 class Wiring:
-    """`drivers` adds to the installed ones, by name. With no instruments it is empty."""
+    """`drivers` adds to the installed ones, by name. With no instruments it is empty.
+
+    An instrument that both plays and counts is in `awgs` and in `detectors`.
+    """
 
     def __init__(self, config: Config, drivers: Mapping[str, Driver] | None = None) -> None:
         self._config = config
@@ -49,6 +52,8 @@ class Wiring:
                 continue
             if isinstance(made, Awg):
                 self.awgs[entry.name] = made
+                if isinstance(made, Detector) and entry.wiring.keys() & measurements:
+                    self.detectors[entry.name] = made
             elif isinstance(made, Detector):
                 self.detectors[entry.name] = made
             else:
@@ -60,22 +65,48 @@ class Wiring:
         )
         self.frame = math.lcm(self.grid, *(awg.frame for awg in self.awgs.values()))
 
-    def _wired(self, instruments: Mapping[str, object]) -> list[tuple[str, str]]:
-        entries = (entry for entry in self._config.instruments if entry.name in instruments)
-        return [(entry.name, wire) for entry in entries for wire in entry.wiring]
+    @property
+    def gap(self) -> float:
+        """The seconds that the AWGs leave between two shots."""
+        return max(map(_gap, self.awgs.values()), default=0.0)
+
+    def _is_input(self, name: str, wire: str) -> bool:
+        if name in self.awgs and name in self.detectors:
+            return wire in self._config.platform.measurements
+        return name in self.detectors
+
+    def _wires(self, *, inputs: bool) -> list[tuple[str, str]]:
+        """Each instrument's name with each of its measurements, or with each of its channels."""
+        return [
+            (entry.name, wire)
+            for entry in self._config.instruments
+            for wire in entry.wiring
+            if self._is_input(entry.name, wire) == inputs
+        ]
+
+    def _needless_gates(self) -> set[str]:
+        """The gates that need no output, because only the AWG that plays them counts in them."""
+        cabled = {wire for name, wire in self._wires(inputs=True) if name not in self.awgs}
+        return {"count", "herald"} - {"herald" if wire == "herald" else "count" for wire in cabled}
 
     def _miswired(self) -> Iterator[str]:
         wanted = self._config.platform.measurements
-        wires = self._wired(self.detectors)
+        wires = self._wires(inputs=True)
         for name, wire in wires:
             if wire not in wanted:
                 yield f"instrument {name!r}: no measurement {wire!r}; {suggest(wire, wanted)}"
         for measurement in wanted:
             if (count := sum(wire == measurement for _, wire in wires)) != 1:
                 yield f"measurement {measurement!r} is wired to {count} detectors; wire it to one"
-        if sum(e.leader for e in self._config.instruments) > 1 or self.leader not in self.awgs:
+        pausing = [name for name, awg in self.awgs.items() if _gap(awg)]
+        if pausing and len(self.awgs) > 1:
+            yield (
+                f"instrument {pausing[0]!r} pauses between shots, so an AWG that is triggered once "
+                "a block cannot keep step with it; let it play every channel"
+            )
+        elif sum(e.leader for e in self._config.instruments) > 1 or self.leader not in self.awgs:
             yield "exactly one AWG starts the others; set leader = true on it, and on nothing else"
-        elif len(self.awgs) > 1 and (self.leader, "sync") not in self._wired(self.awgs):
+        elif len(self.awgs) > 1 and (self.leader, "sync") not in self._wires(inputs=False):
             yield f"instrument {self.leader!r}: wire `sync`, which triggers the other AWGs"
 
     def prepare(self, programs: Sequence["Loop"]) -> int:
@@ -86,13 +117,14 @@ class Wiring:
         channels = sorted(
             next(iter(programs[0].get_depth_first_iterator())).waveform.defined_channels
         )
-        wires = self._wired(self.awgs)
+        wires = self._wires(inputs=False)
         problems = [
             f"instrument {name!r}: no channel {wire!r}; {suggest(wire, channels)}"
             for name, wire in wires
             if wire not in channels
         ]
-        if loose := sorted(set(channels) - {"sync", *(wire for _, wire in wires)}):
+        needed = set(channels) - {"sync"} - self._needless_gates()
+        if loose := sorted(needed - {wire for _, wire in wires}):
             problems.append(f"no AWG plays the channels {', '.join(loose)}; add them to a `wiring`")
         windows = gate_lengths(programs[0])
         for entry in () if problems else self._config.instruments:
@@ -109,6 +141,10 @@ class Wiring:
         if self._config.run.block_shots is None:
             limits.append(int(_BLOCK_SECONDS * 1e9 / max(float(p.duration) for p in programs)))
         return max(1, min(limits))
+
+
+def _gap(awg: Awg) -> float:
+    return float(getattr(awg, "shot_gap", 0.0))
 
 
 def gate_lengths(program: "Loop") -> dict[str, float]:
