@@ -86,10 +86,15 @@ class DetectorEmulator(Emulator):
         GATE_FAULTS, ("first", "middle", "last")
     )
 
+    @property
+    def inputs(self) -> Mapping[str, int]:
+        """The number of the input that each measurement is wired to."""
+        return {name: int(connector) for name, connector in self.config.wiring.items()}
+
     def expose(self, counts: Mapping[str, Ints], widths: Mapping[str, Floats]) -> None:
         """Take a block's clicks and gate widths in ns, by measurement."""
         planned = [(self.fault(at), at) for at in ("first", "middle", "last")]
-        for name, connector in self.config.wiring.items():
+        for name, connector in self.inputs.items():
             clicks, width = counts[name], widths[name]
             for kind, stage in planned:
                 at = {"first": 0, "middle": len(clicks) // 2, "last": len(clicks) - 1}[stage]
@@ -97,7 +102,7 @@ class DetectorEmulator(Emulator):
                     clicks, width = np.delete(clicks, at), np.delete(width, at)
                 elif kind == "extra" and len(clicks):
                     clicks, width = np.insert(clicks, at, 0), np.insert(width, at, width[at])
-            self.count(name, int(connector), clicks, width)
+            self.count(name, connector, clicks, width)
 
     def count(self, name: str, connector: int, clicks: Ints, widths: Floats) -> None:
         raise NotImplementedError

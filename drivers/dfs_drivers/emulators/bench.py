@@ -121,7 +121,7 @@ class Bench:
             if isinstance(detector, DetectorEmulator):
                 widths = {
                     name: self._gates(cables, name, detector.config.node)
-                    for name in detector.config.wiring
+                    for name in detector.inputs
                 }
                 counts = {name: np.resize(outcomes[name], len(x)) for name, x in widths.items()}
                 detector.expose(counts, widths)
