@@ -11,7 +11,7 @@ import numpy as np
 from dfs_drivers.common.traces import render
 from dfs_drivers.simulated import SimulatedLab
 from dfs_pulses import load_config
-from dfs_pulses.campaign.plans import sequencer_for
+from dfs_pulses.sequencing.schedule import sequencer_for
 from dfs_pulses.sequencing.templates import Templates
 from dfs_pulses.storage import campaign_file as store
 

@@ -61,7 +61,7 @@ def calibrate(
 def _extra_programs(plan: Plan) -> list[object]:
     """An echo (k = 0), which feels no field, at four phases; then all in |0⟩; then all in |1⟩."""
     sequencer = plan._sequencer
-    echo = sequencer.run(np.zeros(plan.config.qubits), 100e-9 * sequencer.controls.grid)
+    echo = sequencer.echo()
     schedules = [sequencer.schedule(echo, theta) for theta in _ECHO_PHASES]
     schedules += [sequencer.reference(0), sequencer.reference(1)]
     builder = Templates(sequencer.controls)

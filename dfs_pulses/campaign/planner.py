@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from dfs_pulses.arrays import Bools, Floats
 from dfs_pulses.campaign.calibration_file import CalibrationChoice, calibrated
-from dfs_pulses.campaign.plans import Plan, sequencer_for
+from dfs_pulses.campaign.plans import Plan
 from dfs_pulses.config import Config
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError
@@ -18,8 +17,10 @@ from dfs_pulses.experiment.records import FringeRecord, PlanRecord
 from dfs_pulses.instruments import Driver
 from dfs_pulses.instruments.wiring import Wiring
 from dfs_pulses.planning import optimize
-from dfs_pulses.sequencing.contrast import best_run, log_contrast
-from dfs_pulses.sequencing.schedule import SHORTEST_TICKS, Sequencer
+from dfs_pulses.sequencing.contrast import best_run, predict
+from dfs_pulses.sequencing.contrast import ceiling as contrast_ceiling
+from dfs_pulses.sequencing.pulse_fields import bias_warnings
+from dfs_pulses.sequencing.schedule import SHORTEST_TICKS, Run, Sequencer, sequencer_for
 
 _PHASES = 16  # at the longest time: never more than 11° from the steepest point
 _FEW_PHASES = 4  # on short rungs, and all that digital gates can set
@@ -67,6 +68,7 @@ def _record(config: Config, wiring: Wiring) -> PlanRecord:
     # A signal without a range is taken to keep the phase within half a turn.
     reach = np.where(felt[:, ranges == 0].any(axis=1), np.maximum(reach, np.pi), reach)
     _, sizes, directions = np.linalg.svd(slopes * scale, full_matrices=False)
+    runs = [best_run(sequencer, vertex, time)[0] for vertex in vertices]
     return PlanRecord(
         vertices=vertices.tolist(),
         rates=rates.tolist(),
@@ -77,17 +79,14 @@ def _record(config: Config, wiring: Wiring) -> PlanRecord:
         span=directions[sizes > 1e-9 * sizes[0]].T.tolist(),
         grid=wiring.grid,
         frame=wiring.frame,
-        notes=tuple(_notes(config, sequencer, felt.any(axis=0) & (ranges == 0))),
+        notes=tuple(_notes(config, sequencer, runs, felt.any(axis=0) & (ranges == 0))),
     )
 
 
 def _design(config: Config, sequencer: Sequencer) -> tuple[Floats, Floats, float]:
     """The vertices, their shares of the shots, and the bound on the merit per shot."""
-    time, n = config.sensing_time, config.qubits
-    # No run has more contrast than one with a single flip each and no wait after the window.
-    plain = sequencer.run(np.ones(n), time)
-    plain = replace(plain, analysis=(plain.window_start + int(time * 1e9),) * n)
-    ceiling = log_contrast(sequencer, plain, ())
+    time = config.sensing_time
+    ceiling = contrast_ceiling(sequencer, time)
     readout = Readout.of(config.platform).efficiency * config.platform.herald_rate
     if (kept := math.exp(2 * ceiling) * readout) < _LEAST_INFORMATION:
         raise InputError(
@@ -106,13 +105,11 @@ def _design(config: Config, sequencer: Sequencer) -> tuple[Floats, Floats, float
         return np.array([known[vertex.tobytes()] for vertex in vertices]).T
 
     problem = config.signal_coupling * time / 2, config.noise_coupling, np.array(config.weights)
-    moving = any(noise.correlation_time for noise in config.noises)
-    uneven = moving or (config.cycles or 1) > 1 or sequencer.one_at_a_time
     design = optimize(
         *problem,
         names=config.names,
         noise_names=[noise.name for noise in config.noises],
-        efficiency=(lambda vertices: figures(vertices)[0]) if uneven else None,
+        efficiency=(lambda vertices: figures(vertices)[0]) if sequencer.runs_differ else None,
     )
     bound, rates = design.lower_bound / kept, design.rates
     if sequencer.one_at_a_time:  # only then do runs differ in length
@@ -139,7 +136,7 @@ def _fringe(
             f"a sensing time of {time:.3g} s is too short for the grid of {grid} ns; "
             + ("lengthen sensing.time" if longest else cure)
         )
-    run, score = best_run(sequencer, vertex, time, config.noises, config.cycles)
+    run, predicted = best_run(sequencer, vertex, time)
     opposite = sequencer.run(-vertex, time, run.cycles)
     return FringeRecord(
         vertex=index,
@@ -147,26 +144,15 @@ def _fringe(
         cycles=run.cycles,
         phases=_PHASES if longest and config.platform.drive == "iq" else _FEW_PHASES,
         played=(run.k.tolist(), opposite.k.tolist()),
-        contrast=(math.exp(score) + math.exp(log_contrast(sequencer, opposite, config.noises))) / 2,
+        contrast=(predicted.contrast + predict(sequencer, opposite).contrast) / 2,
         duration=(run.duration + opposite.duration) / 2e9,
     )
 
 
-def _notes(config: Config, sequencer: Sequencer, unranged: Bools) -> Iterator[str]:
+def _notes(config: Config, sequencer: Sequencer, runs: list[Run], unranged: Bools) -> Iterator[str]:
     if unranged.any():
         names = ", ".join(config.names[index] for index in np.flatnonzero(unranged))
         yield f"No `range` is given for {names}: phases beyond ±π would be misread."
-    strongest = np.abs(config.signal_coupling).T @ [s.range or 0 for s in config.signals]
-    strongest += np.linalg.norm(
-        config.noise_coupling.T * [n.std or 0 for n in config.noises], axis=1
-    )
-    lengths: list[float] = [p.length for p in sequencer.preparation.pulses if p.qubit is not None]
-    lengths += [sequencer.controls.local("flip", j, 0).length for j in range(config.qubits)]
-    lengths += [config.platform.gate_time * 1e9] * (config.platform.preparation == "ms")
-    if (phase := strongest.max() * max(lengths) / 1e9) > 0.5:
-        yield (
-            f"The fields can turn a qubit by {phase:.2g} rad during one pulse. Expect less "
-            "contrast than predicted, and a biased estimate; use faster pulses."
-        )
+    yield from bias_warnings(sequencer, runs)
     if config.platform.drive == "digital":
         yield "Digital gates set only four analysis phases: errors may be up to 1.4 times larger."

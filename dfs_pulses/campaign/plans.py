@@ -17,9 +17,7 @@ from dfs_pulses.estimation.tracker import Tracker
 from dfs_pulses.experiment.forecast import Forecast, covariance_of, forecast
 from dfs_pulses.experiment.records import Calibration, PlanRecord
 from dfs_pulses.experiment.targets import Target, target_errors
-from dfs_pulses.planning.polytope import unit_rows
-from dfs_pulses.sequencing.pulses import Controls
-from dfs_pulses.sequencing.schedule import Run, Schedule, Sequencer
+from dfs_pulses.sequencing.schedule import Run, Schedule, Sequencer, sequencer_for
 from dfs_pulses.sequencing.templates import Templates
 
 if TYPE_CHECKING:
@@ -247,13 +245,3 @@ class Plan(Displayed):
                 f"contrast is {self.contrast.min():.2g}: it takes about {self._warm_up:.2g} shots "
                 f"({duration(self._warm_up * self.shot_duration)}) just to see the fringes."
             )
-
-
-def sequencer_for(config: Config, grid: int, frame: int) -> Sequencer:
-    """Its rounding spares each noise source by its strength, or all alike if one is unknown."""
-    noise = config.noise_coupling
-    if all(source.std for source in config.noises):
-        noise = noise * np.array([source.std for source in config.noises])[:, None]
-    else:
-        noise = unit_rows(noise)[0]
-    return Sequencer(Controls(config.platform, grid, frame), noise)

@@ -57,8 +57,8 @@ def forecast(
 
     def figures(runs: Floats, time: float) -> Floats:
         """(2, V): log contrast² and seconds."""
-        played = [best_run(sequencer, k, time, config.noises, config.cycles) for k in runs]
-        return np.array([(2 * score, run.duration / 1e9) for run, score in played]).T
+        played = [best_run(sequencer, k, time) for k in runs]
+        return np.array([(2 * p.log_contrast, run.duration / 1e9) for run, p in played]).T
 
     def log_cost(time: float) -> float:
         scores, seconds = figures(vertices, time)

@@ -1,7 +1,7 @@
 """The parity contrast to expect from a run, and the number of flip cycles that maximises it."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,11 +11,36 @@ from dfs_pulses.config.schema import MAX_CYCLES
 from dfs_pulses.sequencing.schedule import Run, Sequencer
 
 
-def log_contrast(sequencer: Sequencer, run: Run, noises: Sequence[Noise]) -> float:
+@dataclass(frozen=True)
+class Prediction:
+    """What is left of a run's parity contrast.
+
+    Attributes:
+        losses: the log contrast that each cause takes, by its name.
+        inverted: the hum turns the fringe upside down.
+        fragile: some hum line is past the first zero of J₀, where its size matters greatly.
+    """
+
+    losses: dict[str, float]
+    inverted: bool = False
+    fragile: bool = False
+
+    @property
+    def log_contrast(self) -> float:
+        """The logarithm of `contrast`, which stays finite where that underflows."""
+        return -sum(self.losses.values())
+
+    @property
+    def contrast(self) -> float:
+        """The fringe's magnitude, from 0 to 1."""
+        return math.exp(self.log_contrast)
+
+
+def predict(sequencer: Sequencer, run: Run) -> Prediction:
     """Gate error, pulse errors, local dephasing and the noise that the flips let through."""
     controls, preparation = sequencer.controls, sequencer.preparation
     platform = controls.platform
-    loss = -(platform.qubits - 1) * math.log1p(-platform.gate_error)
+    losses = {"gate error": -(platform.qubits - 1) * math.log1p(-platform.gate_error)}
     # A relative area error ε costs (πε)² / 4 in a flip and half as much in a π/2 pulse.
     # That is a mean over each qubit's own phase, which the noise scrambles.
     quarters = np.array([2 * len(flips) + 1 for flips in run.flips], dtype=float)
@@ -23,14 +48,17 @@ def log_contrast(sequencer: Sequencer, run: Run, noises: Sequence[Noise]) -> flo
         if pulse.qubit is not None:
             quarters[pulse.qubit] += pulse.length / controls.rotation(pulse.qubit).length
     rounding = [controls.rotation(qubit).area_error for qubit in range(platform.qubits)]
-    loss += math.pi**2 / 8 * float(quarters @ np.hypot(platform.pulse_error, rounding) ** 2)
+    losses["pulse errors"] = (
+        math.pi**2 / 8 * float(quarters @ np.hypot(platform.pulse_error, rounding) ** 2)
+    )
+    losses["T2"] = losses["noise"] = 0.0
     if platform.coherence_time:
         exposed = (np.array(run.analysis) - preparation.entered) / 1e9
-        loss += float(np.sum(exposed / platform.coherence_time))
-    for noise in noises:
+        losses["T2"] = float(np.sum(exposed / platform.coherence_time))
+    for noise in sequencer.config.noises:
         if noise.std:
-            loss += _phase_variance(run, np.array(noise.coupling) * noise.std, noise) / 2
-    return -loss
+            losses["noise"] += _phase_variance(run, np.array(noise.coupling) * noise.std, noise) / 2
+    return Prediction(losses)
 
 
 def wander(x: float) -> float:
@@ -56,17 +84,26 @@ def _phase_variance(run: Run, shift: Floats, noise: Noise) -> float:
     return max(variance, 0.0)
 
 
-def best_run(
-    sequencer: Sequencer, k: Floats, time: float, noises: Sequence[Noise], cycles: int | None
-) -> tuple[Run, float]:
-    """The run and its log contrast. Unless `cycles` is given, they double while that pays."""
-    run = sequencer.run(k, time, cycles or 1)
-    score = log_contrast(sequencer, run, noises)
-    if cycles is None and any(noise.correlation_time for noise in noises):
+def best_run(sequencer: Sequencer, k: Floats, time: float) -> tuple[Run, Prediction]:
+    """The run of k (n,) and its prediction. Unless the config fixes them, cycles are chosen."""
+    config = sequencer.config
+    run = sequencer.run(k, time, config.cycles or 1)
+    best = predict(sequencer, run)
+    if config.cycles is None and any(noise.correlation_time for noise in config.noises):
         for count in (2**power for power in range(1, MAX_CYCLES.bit_length())):
             trial = sequencer.run(k, time, count)
-            if (tried := log_contrast(sequencer, trial, noises)) > score + 1e-4:
-                run, score = trial, tried
-            elif score > -0.1:  # with more lost, faster flips may yet outrun the noise
+            if (tried := predict(sequencer, trial)).log_contrast > best.log_contrast + 1e-4:
+                run, best = trial, tried
+            elif best.log_contrast > -0.1:  # with more lost, faster flips may yet outrun the noise
                 break
-    return run, score
+    return run, best
+
+
+def ceiling(sequencer: Sequencer, time: float) -> float:
+    """A log contrast that no run with a window of `time` seconds exceeds."""
+    # No run has more contrast than one with a single flip each and no wait after the window.
+    n = sequencer.config.qubits
+    plain = sequencer.run(np.ones(n), time)
+    plain = replace(plain, analysis=(plain.window_start + int(time * 1e9),) * n)
+    losses = predict(sequencer, plain).losses
+    return -(losses["gate error"] + losses["pulse errors"] + losses["T2"])

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dfs_pulses.arrays import Floats
+from dfs_pulses.arrays import Complexes, Floats
+from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError
+from dfs_pulses.planning.polytope import unit_rows
 from dfs_pulses.sequencing.flips import Beam, flip_times, round_together
 from dfs_pulses.sequencing.preparation import Preparation, initialise, prepare, read_out
 from dfs_pulses.sequencing.pulses import Controls, Pulse
 
 SHORTEST_TICKS = 20  # of a sensing window, in steps of the grid
+_ECHO_TICKS = 100  # of the echo's window
 
 
 @dataclass(frozen=True)
@@ -41,24 +44,52 @@ class Run:
     duration: int
 
     @property
+    def leak(self) -> Floats | Complexes:
+        """(n,) the coupling that the listed noise sees, in units of k."""
+        return self.k
+
+    @property
+    def steady(self) -> Floats:
+        """(n,) each qubit's net exposure to a steady field, in seconds."""
+        return self.k * self.time
+
+    @property
     def flip_times(self) -> list[list[float]]:
         """Each qubit's flips, in seconds after the window opens."""
         return [((edges[1:-1] - self.window_start) / 1e9).tolist() for edges in self.edges]
 
 
 class Sequencer:
-    """Turns vertices into runs and schedules. `noise` (m, n) guides the rounding to the grid."""
+    """Turns vertices into runs and schedules. Make one with `sequencer_for`."""
 
-    def __init__(self, controls: Controls, noise: Floats) -> None:
-        self.controls = controls
+    def __init__(self, config: Config, controls: Controls) -> None:
+        self.config, self.controls = config, controls
+        self.gain = 1.0
+        self.shortest_time = SHORTEST_TICKS * controls.grid / 1e9
         self.preparation: Preparation = prepare(controls)
-        self._noise = noise
+        self._noise = _weighted_noise(config)
         qubits = range(controls.platform.qubits)
         self._flip = [controls.local("flip", qubit, 0).length for qubit in qubits]
         self._analysis = [controls.local("analysis", qubit, 0).length for qubit in qubits]
         self._tail = np.array([controls.analysis_sensing(qubit) for qubit in qubits])
         own_pulses = controls.stages.keys() & {"flip", "analysis"}  # opaque, so they cannot overlap
         self.one_at_a_time = bool(own_pulses) or not controls.platform.simultaneous
+
+    @property
+    def runs_differ(self) -> bool:
+        """Whether one vertex may keep markedly more contrast than another."""
+        config = self.config
+        moving = any(noise.correlation_time or noise.hum for noise in config.noises)
+        uneven_flips = (config.cycles or 1) > 1 or self.one_at_a_time
+        return bool(moving or uneven_flips or config.platform.dephasing_time)
+
+    def allowed_time(self, time: float) -> float:
+        """The longest window that can be played within `time` seconds."""
+        return time
+
+    def echo(self) -> Run:
+        """A short run that no field moves, which shows the apparatus' own phase."""
+        return self.run(np.zeros(self.config.qubits), _ECHO_TICKS * 1e-9 * self.controls.grid)
 
     def run(self, k: Floats, time: float, cycles: int = 1) -> Run:
         """Place the flips, then each analysis pulse where it makes that qubit's mean sign k[j]."""
@@ -110,7 +141,7 @@ class Sequencer:
             flips[j] = [start + delay for start in flips[j]]
             analysis[j] += 2 * delay
 
-    def schedule(self, run: Run, theta: float) -> Schedule:
+    def schedule(self, run: Run, theta: float, source: bool = True) -> Schedule:
         """The pulses after which the parity's mean is C cos(φ + θ). Qubit 0 alone sets θ."""
         controls, n = self.controls, len(run.k)
         axis = -(theta + self.preparation.phase + n * math.pi / 2) % (2 * math.pi)
@@ -127,7 +158,11 @@ class Sequencer:
             controls.local("analysis", j, start, 0.0 if j else axis)
             for j, start in enumerate(run.analysis)
         ]
-        return self._finish([*self.preparation.pulses, *flips, *analysis], run.readout)
+        shot = self._finish([*self.preparation.pulses, *flips, *analysis], run.readout)
+        if source and self.config.chop:
+            gate = Pulse("source", "source", controls.delay("source"), shot.pulses[-1].end)
+            return replace(shot, pulses=(*shot.pulses, gate))
+        return shot
 
     def reference(self, state: int) -> Schedule:
         """A shot that reads every qubit out in |state⟩, for calibrating the detectors."""
@@ -146,3 +181,15 @@ class Sequencer:
         last = read_out(controls, readout)
         end = last[0].end + max(controls.pause, controls.grid)
         return Schedule((*pulses, *last), -(-end // controls.frame) * controls.frame)
+
+
+def sequencer_for(config: Config, grid: int, frame: int) -> Sequencer:
+    """The config's sequencer, for edges on `grid` ns and shots of a multiple of `frame` ns."""
+    return Sequencer(config, Controls(config.platform, grid, frame))
+
+
+def _weighted_noise(config: Config) -> Floats:
+    """(m, n) each noise source by its strength, or all alike if one strength is unknown."""
+    if all(source.std for source in config.noises):
+        return config.noise_coupling * np.array([source.std for source in config.noises])[:, None]
+    return unit_rows(config.noise_coupling)[0]

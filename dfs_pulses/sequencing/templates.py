@@ -54,14 +54,15 @@ class Templates:
     def _slice(self, active: list[Pulse], start: int, length: int) -> Any:
         from qupulse.pulses import AtomicMultiChannelPT, ConstantPT, FunctionPT, ParallelChannelPT
 
+        source = {pulse.line: 1 for pulse in active if pulse.role == "source"}
         for pulse in active:
             if pulse.stage:
-                if len(active) > 1 or length != pulse.length:
+                if len(active) > 1 + len(source) or length != pulse.length:
                     raise AssertionError(f"{pulse} must play alone, but overlaps {active}")
                 own = self._controls.stages[pulse.stage]
                 template = own.template(pulse.qubit or 0, pulse.phase, pulse.start)
                 others = self._idle.keys() - template.defined_channels
-                return ParallelChannelPT(template, dict.fromkeys(sorted(others), 0))
+                return ParallelChannelPT(template, dict.fromkeys(sorted(others), 0) | source)
         levels = tuple(level for pulse in active for level in self._levels(pulse, start))
         if (length, levels) not in self._slices:
             table: dict[str, float | str] = self._idle | dict(levels)

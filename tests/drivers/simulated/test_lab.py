@@ -5,7 +5,7 @@ from scipy import stats
 from dfs_drivers.common.traces import Trace, render
 from dfs_drivers.simulated import evolution
 from dfs_pulses import InputError
-from dfs_pulses.sequencing.contrast import log_contrast
+from dfs_pulses.sequencing.contrast import predict
 from qutip_reference import Reference
 from support import PERFECT, Bench, chain, example
 
@@ -68,7 +68,7 @@ def test_contrast_under_moving_noise_matches_the_table(tau, table):
     for cycles, contrast in zip([1, 2, 4, 8, 16], table, strict=True):
         bench = Bench(tables)
         run, shots = bench.run(vertex, cycles), 20_000
-        predicted = np.exp(log_contrast(bench.sequencer, run, bench.config.noises))
+        predicted = predict(bench.sequencer, run).contrast
         assert predicted == pytest.approx(contrast, abs=1.5e-3)
         bits = bench.lab.play(np.full(shots, bench.load(bench.program(run))), 0, seed=cycles)
         parity = np.prod([1 - 2 * b for b in bits.values()], axis=0).mean()
@@ -99,7 +99,7 @@ def test_each_flaw_costs_the_predicted_contrast(preset, flaw):
     noise = {"noise": [{"name": "uniform", "values": [1, 1, 1], "std": "1.5 nT"}]}
     bench = Bench(chain(3, preset, "100 ms", "0 nT", **platform) | noise)
     run = bench.run([0.3, -0.7, 0.4], cycles=3)
-    predicted = np.exp(log_contrast(bench.sequencer, run, ()))
+    predicted = predict(bench.sequencer, run).contrast
     bits = bench.lab.play(np.full(10_000, bench.load(bench.program(run))), 0, seed=1)
     parity = np.prod([1 - 2 * bits[f"q{j}"] for j in range(3)], axis=0).mean()
     assert predicted < 0.9
