@@ -11,12 +11,16 @@ from dfs_pulses.errors import InputError
 
 
 def main() -> int:
+    """Run the command, and return its exit status."""
     parser = argparse.ArgumentParser(
         prog="python -m dfs_drivers.emulators",
         description="Serve a config's instruments at its loopback addresses, until Ctrl-C.",
     )
     parser.add_argument("config")
     parser.add_argument("--seed", type=int, default=0, help="of the simulated lab")
+    parser.add_argument(
+        "--real-time", action="store_true", help="let each block last as long as in the lab"
+    )
     arguments = parser.parse_args()
     if arguments.seed < 0:
         parser.error("--seed cannot be negative")
@@ -24,9 +28,11 @@ def main() -> int:
     try:
         with (
             suppress(KeyboardInterrupt),
-            emulate(arguments.config, seed=arguments.seed, in_place=True) as bench,
+            emulate(
+                arguments.config, seed=arguments.seed, in_place=True, real_time=arguments.real_time
+            ) as bench,
         ):
-            print(f"serving {', '.join(bench._emulators)}; Ctrl-C ends it", flush=True)
+            print(f"serving {', '.join(bench.instruments)}; Ctrl-C ends it", flush=True)
             while True:
                 time.sleep(1)
     except InputError as error:

@@ -3,6 +3,7 @@
 import ipaddress
 import socket
 import socketserver
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ GATE_FAULTS = ("missed", "extra")
 
 @dataclass
 class Fault:
+    """A planned failure: let `stage` pass `skip` times, then fail there `times` times."""
+
     kind: str
     stage: str
     skip: int
@@ -31,7 +34,12 @@ class Fault:
 
 
 class Emulator:
-    """`stages` are those at which a fault can strike, by kind."""
+    """One emulated instrument. Register a subclass under its driver's name in `ENTRY_POINTS`.
+
+    `config` is the instrument's table. `lock` is shared by the whole bench, and is held while an
+    emulator's state changes. `stages` names, for each kind of fault, the stages at which it can
+    strike.
+    """
 
     stages: Mapping[str, tuple[str, ...]]
 
@@ -63,8 +71,22 @@ class Emulator:
 
 
 class AwgEmulator(Emulator):
+    """An emulated AWG, which calls `started(self)` when it starts without waiting for a trigger.
+
+    The bench then calls `play` on it and on every follower that is `waiting`. An emulator that
+    `keeps_time` can play in real time: it must not report the end of a block while it is `playing`,
+    and must set `playing_until` to 0 when it is stopped.
+    """
+
     stages = dict.fromkeys(LINK_FAULTS, ("upload", "arm", "start", "wait"))
     started: Callable[["AwgEmulator"], None]
+    keeps_time = False
+    playing_until = 0.0
+
+    @property
+    def playing(self) -> bool:
+        """Whether a block that plays in real time is still under way."""
+        return time.monotonic() < self.playing_until
 
     @property
     def waiting(self) -> bool:
@@ -77,11 +99,13 @@ class AwgEmulator(Emulator):
         raise NotImplementedError
 
     def play(self) -> list[Stream]:
-        """Run through the loaded block in no time."""
+        """Run through the loaded block in no time, and return what the outputs did."""
         raise NotImplementedError
 
 
 class DetectorEmulator(Emulator):
+    """An emulated detector, to which the bench shows each block's light through `expose`."""
+
     stages = dict.fromkeys(LINK_FAULTS, ("arm", "read")) | dict.fromkeys(
         GATE_FAULTS, ("first", "middle", "last")
     )
@@ -92,7 +116,7 @@ class DetectorEmulator(Emulator):
         return {name: int(connector) for name, connector in self.config.wiring.items()}
 
     def expose(self, counts: Mapping[str, Ints], widths: Mapping[str, Floats]) -> None:
-        """Take a block's clicks and gate widths in ns, by measurement."""
+        """Take a block's clicks (gates,) and gate widths (gates,) in ns, by measurement."""
         planned = [(self.fault(at), at) for at in ("first", "middle", "last")]
         for name, connector in self.inputs.items():
             clicks, width = counts[name], widths[name]
@@ -105,6 +129,7 @@ class DetectorEmulator(Emulator):
             self.count(name, connector, clicks, width)
 
     def count(self, name: str, connector: int, clicks: Ints, widths: Floats) -> None:
+        """Record the `clicks` (gates,) of one measurement, in gates of `widths` ns, if armed."""
         raise NotImplementedError
 
 
@@ -117,10 +142,12 @@ def find_emulator(driver: str) -> type[Emulator] | None:
 
 
 def with_options(config: InstrumentConfig, **options: Any) -> InstrumentConfig:
+    """A copy of an instrument's table with these keys replaced."""
     return InstrumentConfig.model_validate(config.model_dump() | options)
 
 
 def loopback(host: str) -> str:
+    """Return `host`, or raise InputError if it is no IPv4 address on loopback."""
     with suppress(ValueError):
         if ipaddress.IPv4Address(host).is_loopback:
             return host

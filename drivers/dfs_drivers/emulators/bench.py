@@ -1,10 +1,12 @@
 """The cables between emulated instruments and the simulated lab."""
 
 import hashlib
+import math
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from threading import RLock
+from threading import RLock, Thread
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,8 @@ Listener = Callable[[Mapping[str, Ints]], object]
 
 @dataclass(frozen=True)
 class _Cable:
+    """An AWG's `connector` during one block. `volts` stand for a level of 1."""
+
     node: str
     stream: Stream
     connector: str
@@ -31,10 +35,19 @@ class _Cable:
 
 
 class Bench:
-    """`drivers` holds the real drivers, pointed at the emulators: pass it to `run` or `check`."""
+    """Emulated instruments, cabled to each other and to the simulated lab. `emulate` makes one.
 
-    def __init__(self, config: Config, seed: int, listener: Listener | None) -> None:
+    `drivers` holds the real drivers, pointed at the emulators: pass it to `run` or `check`. With
+    `real_time`, `overrun` is the number of seconds by which blocks have ended late because the
+    simulation could not keep up.
+    """
+
+    def __init__(
+        self, config: Config, seed: int, listener: Listener | None, real_time: bool = False
+    ) -> None:
         self.drivers: dict[str, Driver] = {}
+        self.overrun = 0.0
+        self._real_time = real_time
         self._config, self._seed, self._listener = config, seed, listener
         self._lock = RLock()
         self._emulators: dict[str, Emulator] = {}
@@ -44,7 +57,12 @@ class Bench:
         self._shots = 0
 
     def inject(self, name: str, fault: str, stage: str, *, after: int = 0, times: int = 1) -> None:
-        """Let an instrument pass this stage `after` times, and then fail there `times` times."""
+        """Plan a fault of the instrument `name`.
+
+        It passes `stage` unharmed `after` times, and then fails there `times` times. `fault` is
+        "drop", "timeout", "short" or "error" for a link, and "missed" or "extra" for a detector's
+        gate. docs/lab.md lists the stages of each.
+        """
         if name not in self._emulators:
             raise InputError(
                 f"no instrument {name!r} is emulated; {suggest(name, self._emulators)}"
@@ -60,8 +78,13 @@ class Bench:
             emulator.faults.append(Fault(fault, stage, after, times))
 
     @property
+    def instruments(self) -> list[str]:
+        """The names of the instruments that are emulated."""
+        return list(self._emulators)
+
+    @property
     def live(self) -> list[str]:
-        """The AWGs that are not in their safe state."""
+        """The names of the AWGs that are not in their safe state."""
         with self._lock:
             return [awg.config.name for awg in self._awgs if awg.live]
 
@@ -74,7 +97,8 @@ class Bench:
             raise InputError("the bench was made for a config without it; emulate this config")
         return self._emulators[config.name].driver(config)
 
-    def _build(self, stack: ExitStack, in_place: bool) -> None:
+    def serve(self, stack: ExitStack, in_place: bool) -> None:
+        """Start an emulator for each instrument, until `stack` is closed. `emulate` does this."""
         for config in self._config.instruments:
             try:
                 if (emulator_class := find_emulator(config.driver)) is None:
@@ -95,23 +119,47 @@ class Bench:
                     "end what does, or choose another"
                 ) from None
             if isinstance(emulator, AwgEmulator):
-                emulator.started = self._play
+                emulator.started = self._start
                 self._outputs[config.name] = driver.outputs
             self._emulators[config.name] = emulator
             self.drivers[config.driver] = self._driver
         if not self._awgs:
             raise InputError("no AWG can be emulated; add an [[instrument]] table for one")
 
-    def _play(self, leader: AwgEmulator) -> None:
+    def _start(self, leader: AwgEmulator) -> None:
+        if self._real_time and leader.keeps_time:
+            leader.playing_until = math.inf  # until the block's duration is known
+            Thread(target=self._play_in_real_time, args=(leader, time.monotonic())).start()
+        else:
+            self._play(leader)
+
+    def _play_in_real_time(self, leader: AwgEmulator, began: float) -> None:
+        with self._lock:
+            if leader.playing_until != math.inf:  # it was stopped in the meantime
+                return
+            players = [leader, *(awg for awg in self._awgs if awg.waiting)]
+            end = began + self._play(leader) / 1e9
+            for awg in players:
+                awg.playing_until = end
+            self.overrun += max(0.0, time.monotonic() - end)
+
+    def _play(self, leader: AwgEmulator) -> float:
+        """Play a block through the lab into the detectors, and return its duration in ns."""
         cables: dict[str, list[_Cable]] = {}
         self._connect(leader, cables)
         triggers = "sync" in cables and len(_pulses(cables["sync"][0])[0]) > 0
         followers = [awg for awg in self._awgs if awg is not leader and triggers and awg.waiting]
         for awg in followers:
             self._connect(awg, cables)
-        if "count" not in cables or not len(starts := _shot_starts(cables)):
-            return
-        if len(followers) + 1 < len(self._awgs):
+        if "count" in cables and len(starts := _shot_starts(cables)):
+            self._measure(cables, starts, all_played=len(followers) + 1 == len(self._awgs))
+        return max((x.stream.duration for found in cables.values() for x in found), default=0.0)
+
+    def _measure(
+        self, cables: Mapping[str, list[_Cable]], starts: Floats, all_played: bool
+    ) -> None:
+        """Show the detectors the light of the shots that begin at `starts` (shots,), in ns."""
+        if not all_played:
             outcomes = {name: np.zeros(len(starts), int) for name in self._measurements}
         else:
             pulses = self._identify({name: found[0] for name, found in cables.items()}, starts)
@@ -185,10 +233,12 @@ def _pulses(cable: _Cable) -> tuple[Floats, Floats]:
 
 
 def _shot_starts(cables: Mapping[str, list[_Cable]]) -> Floats:
+    """When each shot of the block begins (shots,), in ns."""
     if "sync" in cables:
         return _pulses(cables["sync"][0])[0]
     # Without sync, a shot shows by the channel that rises first, each time after the last gate.
-    switches = [found[0] for name, found in cables.items() if not name.startswith("q")]
+    # The drives and `source` differ from shot to shot, and cannot tell.
+    switches = [x[0] for name, x in cables.items() if not name.startswith(("q", "source"))]
     rises = min((x for cable in switches if len(x := _pulses(cable)[0])), key=lambda x: x[0])
     ends = _pulses(cables["count"][0])[1]
     later = np.searchsorted(rises, ends[:-1])
@@ -197,15 +247,23 @@ def _shot_starts(cables: Mapping[str, list[_Cable]]) -> Floats:
 
 @contextmanager
 def emulate(
-    config: ConfigLike, *, seed: int = 0, listener: Listener | None = None, in_place: bool = False
+    config: ConfigLike,
+    *,
+    seed: int = 0,
+    listener: Listener | None = None,
+    in_place: bool = False,
+    real_time: bool = False,
 ) -> Iterator[Bench]:
-    """Emulate a config's instruments, wired to its simulated lab. A block plays in no time.
+    """Emulate the instruments of `config`, wired to its simulated lab, and yield their `Bench`.
 
-    They listen at free loopback addresses, which only the bench's `drivers` know, or `in_place`
-    at the config's own. `listener` is told each block's outcomes, by measurement. With one,
-    instruments that have no emulator are left to their own drivers.
+    `seed` fixes the lab's luck. The emulators listen at free loopback addresses, which only the
+    bench's `drivers` know, or with `in_place` at the config's own. A block plays in no time, or
+    with `real_time` for as long as it would in the lab.
+
+    `listener` is called after each block with its outcomes (shots,) by measurement. If there is
+    one, instruments that have no emulator are left to their own drivers.
     """
-    bench = Bench(load_config(config), seed, listener)
+    bench = Bench(load_config(config), seed, listener, real_time)
     with ExitStack() as stack:
-        bench._build(stack, in_place)
+        bench.serve(stack, in_place)
         yield bench

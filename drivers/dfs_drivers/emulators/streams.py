@@ -18,17 +18,22 @@ def compress(samples: Floats) -> Runs:
 
 
 def constant(samples: int, levels: Sequence[float] | Floats) -> Runs:
+    """One run that holds `levels` (connectors,) for this many samples."""
     return Runs(np.array([0, samples]), np.array([levels], float))
 
 
 def join(pieces: Sequence[Runs]) -> Runs:
+    """The pieces, one after another."""
     lengths = np.concatenate([np.diff(piece.edges) for piece in pieces])
     return Runs(np.append(0, np.cumsum(lengths)), np.concatenate([x.levels for x in pieces]))
 
 
 @dataclass(frozen=True)
 class Stream:
-    """`pieces` play in this `order`, at `rate` samples per ns. Analog levels are in volts."""
+    """What some `connectors` put out: `pieces` played in this `order`, at `rate` samples per ns.
+
+    Each piece has a column for each connector. Analog levels are in volts, digital ones are 0 or 1.
+    """
 
     connectors: Sequence[str]
     rate: float
@@ -42,6 +47,7 @@ class Stream:
 
     @property
     def duration(self) -> float:
+        """The length of the whole block, in ns."""
         return float(self._starts[-1] / self.rate)
 
     def trace(self, connector: str) -> Trace:
@@ -67,6 +73,7 @@ class Stream:
         ]
 
     def window(self, key: tuple[int, int, bytes]) -> dict[str, Trace]:
+        """Each connector's output during a stretch, given its key from `windows`."""
         offset, length, order = key
         silence = constant(offset + length, np.zeros(len(self.connectors)))
         runs = join([*(self.pieces[n] for n in np.frombuffer(order, np.int64)), silence])
@@ -78,5 +85,6 @@ class Stream:
 
 
 def compress_column(runs: Runs, column: int) -> Runs:
+    """The runs of one connector alone, with levels (runs,)."""
     starts = np.flatnonzero(np.diff(runs.levels[:, column], prepend=np.nan))
     return Runs(np.append(runs.edges[starts], runs.edges[-1]), runs.levels[starts, column])

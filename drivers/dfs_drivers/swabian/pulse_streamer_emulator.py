@@ -13,6 +13,7 @@ import numpy as np
 from dfs_drivers.emulators.base import AwgEmulator, answer, listen, with_options
 from dfs_drivers.emulators.streams import Stream, constant
 from dfs_drivers.swabian.pulse_streamer import Options, PulseStreamer
+from dfs_pulses.arrays import Ints
 from dfs_pulses.instruments import InstrumentConfig
 
 _RPC_PORT, _BINARY_PORT = 8050, 21_328
@@ -24,6 +25,8 @@ _MARKS = {"setTrigger": "upload", "startNow": "start", "hasFinished": "wait"}
 
 
 class PulseStreamerEmulator(AwgEmulator):
+    keeps_time = True
+
     def __init__(self, config: InstrumentConfig, lock: RLock) -> None:
         super().__init__(config, lock)
         self._steps: Any = None
@@ -81,8 +84,8 @@ class PulseStreamerEmulator(AwgEmulator):
             "getTriggerStart": self._trigger,
             "getTriggerRearm": self._rearm,
             "hasSequence": self._steps is not None,
-            "hasFinished": self._finished,
-            "isStreaming": False,
+            "hasFinished": self._finished and not self.playing,
+            "isStreaming": self.playing,
             "getUnderflow": 0,
         }
         match method, parameters:
@@ -92,6 +95,7 @@ class PulseStreamerEmulator(AwgEmulator):
                 self._trigger, self._rearm = start, rearm
             case "constant", [[_, *levels]]:
                 self._steps, self._finished, self._rest = None, False, levels
+                self.playing_until = 0.0
             case "startNow", []:
                 if self._armed and self._trigger in (_IMMEDIATE, _SOFTWARE):
                     self.started(self)
@@ -133,13 +137,26 @@ class PulseStreamerEmulator(AwgEmulator):
 
     @property
     def live(self) -> bool:
-        return self._armed or any(self._rest)
+        return self._armed or self.playing or any(self._rest)
 
     def play(self) -> list[Stream]:
         self._finished = True
-        distinct, order = np.unique(self._steps.view("V9"), return_inverse=True)
-        steps = distinct.view(_STEP)
+        steps, order = _distinct(self._steps)
         digital = np.unpackbits(steps["digital"][:, None], axis=1, bitorder="little")
         levels = np.column_stack([digital, np.rint(steps["analog"] / 4) * 4 / 0x7FFF])  # 14 bits
         pieces = [constant(ns, row) for ns, row in zip(steps["ns"].tolist(), levels, strict=True)]
         return [Stream([*(f"d{n}" for n in range(8)), "a0", "a1"], 1.0, pieces, order)]
+
+
+def _distinct(steps: Any) -> tuple[Any, Ints]:
+    """The steps that differ, and each step's place among them. Integers sort fastest."""
+    analog = steps["analog"].astype(np.uint16).astype(np.int64)
+    levels = _ranks(steps["digital"] | analog[:, 0] << 8 | analog[:, 1] << 24)
+    order = _ranks(levels << 32 | steps["ns"])
+    examples = np.zeros(order.max() + 1, int)
+    examples[order] = np.arange(len(steps))
+    return steps[examples], order
+
+
+def _ranks(values: Ints) -> Ints:
+    return np.searchsorted(np.unique(values), values)

@@ -26,6 +26,8 @@ class _Step:
 
 
 class TektronixEmulator(ScpiEmulator, AwgEmulator):
+    keeps_time = True
+
     def __init__(self, config: InstrumentConfig, lock: RLock) -> None:
         super().__init__(config, lock)
         name = Options.parse(config.options).model
@@ -81,7 +83,7 @@ class TektronixEmulator(ScpiEmulator, AwgEmulator):
             "SOUR#:CASS:CLE": lambda channel: self._assets.pop(channel, None),
             "SOUR#:SCST?": self._current_step,
             "AWGC:RUN:IMM": self._start,
-            "AWGC:STOP:IMM": lambda: setattr(self, "_state", 0),
+            "AWGC:STOP:IMM": self._stop,
             "AWGC:RST?": lambda: self._state,
         }
 
@@ -148,8 +150,12 @@ class TektronixEmulator(ScpiEmulator, AwgEmulator):
         self._assets[channel] = name, int(track)
 
     def _current_step(self, channel: int) -> str:
-        inner = self._step(self._position, self._assets[channel][0]).sequence
-        return f'"{inner}.1"' if inner else f'"{self._position}"'
+        position = 1 if self.playing else self._position
+        inner = self._step(position, self._assets[channel][0]).sequence
+        return f'"{inner}.1"' if inner else f'"{position}"'
+
+    def _stop(self) -> None:
+        self._state, self.playing_until = 0, 0.0
 
     def _start(self) -> None:
         require(self._assets, "No asset is assigned", -221)

@@ -62,6 +62,8 @@ class _Core:
 
 
 class HdawgEmulator(AwgEmulator):
+    keeps_time = True
+
     def __init__(self, config: InstrumentConfig, lock: RLock) -> None:
         super().__init__(config, lock)
         require("zhinst.toolkit", "zurich")
@@ -106,6 +108,7 @@ class HdawgEmulator(AwgEmulator):
                 self.nodes[f"awgs/{core}/commandtable/status"] = 1
             case "awgs", core, "enable":
                 self.nodes[node] = int(value and int(core) in self._cores)
+                self.playing_until = self.playing_until if value else 0.0
                 self.nodes[f"awgs/{core}/sequencer/status"] = 0
             case "sigouts", _, "range":
                 self.nodes[node] = next((size for size in RANGES if size >= value), RANGES[-1])
@@ -237,7 +240,9 @@ class DataServer:
         with self._device.lock:
             waits = self._playing and path.endswith("/enable")
             self._playing &= not waits
-            return int(self._device.get(self._node(path, "wait" * waits)))
+            node = self._node(path, "wait" * waits)
+            running = self._device.playing and re.fullmatch(r"awgs/\d/enable", node)
+            return 1 if running else int(self._device.get(node))
 
     def getDouble(self, path: str) -> float:
         return float(self._device.get(self._node(path)))
