@@ -1,7 +1,7 @@
 """The timeline of one run, and the k that it really plays."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,10 +19,15 @@ _ECHO_TICKS = 100  # of the echo's window
 
 @dataclass(frozen=True)
 class Schedule:
-    """The pulses of one shot, which lasts `duration` ns."""
+    """The pulses of one shot, which lasts `duration` ns.
+
+    They play `run` at the analysis phase `theta`, in rad. A reference shot has no run.
+    """
 
     pulses: tuple[Pulse, ...]
     duration: int
+    run: "Run | None" = field(default=None, compare=False)
+    theta: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -159,6 +164,7 @@ class Sequencer:
             for j, start in enumerate(run.analysis)
         ]
         shot = self._finish([*self.preparation.pulses, *flips, *analysis], run.readout)
+        shot = replace(shot, run=run, theta=theta)
         if source and self.config.chop:
             gate = Pulse("source", "source", controls.delay("source"), shot.pulses[-1].end)
             return replace(shot, pulses=(*shot.pulses, gate))
