@@ -1,6 +1,7 @@
 """QuTiP integrating a qupulse program. It shares no code with the simulated lab."""
 
 import itertools
+import math
 import warnings
 
 import numpy as np
@@ -12,8 +13,20 @@ with warnings.catch_warnings():
 OPTIONS = {"atol": 1e-9, "rtol": 1e-8, "nsteps": 10**7}
 
 
+def _leaves(program):
+    for _ in range(program.repetition_count):
+        if program.is_leaf():
+            yield program.waveform
+        else:
+            for child in program:
+                yield from _leaves(child)
+
+
 class Reference:
-    """Times are in ns. `pieces` holds each stretch's length and control Hamiltonian."""
+    """Times are in ns. `pieces` holds each stretch's length and control Hamiltonian.
+
+    They follow each other from `start` on. The lines' delays are left out.
+    """
 
     def __init__(self, program, platform):
         n = self.n = platform.qubits
@@ -30,8 +43,9 @@ class Reference:
                 static += 2 * np.pi * hertz / 1e9 / 4 * self.z[j] * self.z[j + 1]
         pairs = sum((a * b for a, b in itertools.combinations(x, 2)), 0 * x[0])
         self.pieces, self.heralded, now = [], platform.preparation == "heralded", 0.0
-        for leaf in program:
-            wave, length = leaf.waveform, float(leaf.duration)
+        self.start = 0.0
+        for wave in _leaves(program):
+            length = float(wave.duration)
             steady = wave.constant_value_dict() and (
                 length > 1e5 or not platform.intermediate_frequency
             )
@@ -53,23 +67,45 @@ class Reference:
                 if np.ptp(values) < 1e-12:
                     hamiltonian = hamiltonian + operator * values[0]
                 else:
-                    steps = qutip.coefficient(values, tlist=times, order=0)
+                    steps = qutip.coefficient(values, tlist=now - length + times, order=0)
                     hamiltonian = hamiltonian + qutip.QobjEvo([operator, steps])
             if level["count"].any():
                 break
             self.pieces.append((length, hamiltonian))
             if level[platform.pump_channel].any() or (self.heralded and level["entangle"].any()):
-                self.pieces = []
+                self.pieces, self.start = [], now
 
-    def probabilities(self, shifts, coherence_time=None, options=OPTIONS):
-        """Of each bit string, when the qubits' frequencies are raised by `shifts` in rad/s."""
-        field = sum(-shift / 2e9 * z for shift, z in zip(shifts, self.z, strict=True))
+    def probabilities(self, shifts, coherence_time=None, options=OPTIONS, oscillating=None):
+        """Of each bit string, when the qubits' frequencies are raised by `shifts` in rad/s.
+
+        `oscillating` is (amplitudes, frequency, phase), or a list of such. Each raises qubit j by
+        a further amplitudes[j] sin(2π frequency t + phase) rad/s, with the frequency in Hz and t
+        from the program's start, where `sync` rises.
+        """
+        tones = [oscillating] if isinstance(oscillating, tuple) else oscillating or []
+        field, longest_step = self._field(shifts), np.inf
+        for amplitudes, frequency, phase in tones:
+            wave = _sine(2 * np.pi * frequency / 1e9, phase)
+            field = field + qutip.QobjEvo([self._field(amplitudes), wave])
+            longest_step = min(longest_step, 1e9 / frequency / 8)
         jumps = [z / np.sqrt(2e9 * t) for z, t in zip(self.z, coherence_time or (), strict=False)]
-        n = self.n
+        n, now = self.n, self.start
         state = qutip.ghz_state(n) if self.heralded else qutip.basis([2] * n, [0] * n)
         for length, hamiltonian in self.pieces:
-            fine = {"max_step": 1.0} if isinstance(hamiltonian, qutip.QobjEvo) else {}
+            step = 1.0 if isinstance(hamiltonian, qutip.QobjEvo) else longest_step
             state = qutip.mesolve(
-                hamiltonian + field, state, [0, length], jumps, options=options | fine
+                hamiltonian + field,
+                state,
+                [now, now + length],
+                jumps,
+                options=options | ({"max_step": step} if step < np.inf else {}),
             ).final_state
+            now += length
         return (state.proj() if state.isket else state).diag().real
+
+    def _field(self, shifts):
+        return sum(-shift / 2e9 * z for shift, z in zip(shifts, self.z, strict=True))
+
+
+def _sine(omega, phase):
+    return lambda t: math.sin(omega * t + phase)

@@ -6,7 +6,7 @@ from importlib.metadata import entry_points
 from threading import Event
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
-from dfs_pulses.arrays import Ints
+from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config.model import InstrumentConfig
 from dfs_pulses.errors import InputError, suggest
 
@@ -23,8 +23,8 @@ class Block:
 
     `order` (shots,) indexes the programs, and `duration` is their total in seconds. `timeout` is
     how many seconds longer an instrument may take. `cancelled` is set when the block is given up:
-    a driver that waits should wait on it and return soon. Only a simulated lab needs `first_shot`
-    and `seed`.
+    a driver that waits should wait on it and return soon. Only a simulated lab needs `first_shot`,
+    `seed` and `times` (shots,), which holds each shot's start in seconds of lab time.
     """
 
     order: Ints
@@ -33,6 +33,7 @@ class Block:
     first_shot: int = 0
     seed: int = 0
     cancelled: Event = field(default_factory=Event)
+    times: Floats | None = None
 
 
 class Instrument(Protocol):
