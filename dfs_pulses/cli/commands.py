@@ -1,6 +1,5 @@
 """Each command is one call of the Python API."""
 
-from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
@@ -233,12 +232,7 @@ def fringe(
 ) -> None:
     """Fit parity = C cos(n phase + offset) to a scan of your own."""
     fit = dfs_pulses.fringe(file)
-    rows = [
-        ["contrast", measured(fit.contrast, fit.contrast_std)],
-        ["offset", measured(fit.offset, fit.offset_std, "rad")],
-    ]
-    table = Table(f"Fit to {fit.shots} shots of {fit.qubits} qubits", (), rows)
-    show(as_json, asdict(fit), [table], fit.warnings)
+    show(as_json, fit.to_dict(), fit.tables(), fit.warnings)
 
 
 @app.command()

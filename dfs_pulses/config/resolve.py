@@ -15,7 +15,7 @@ from dfs_pulses.config.platform import Platform, each
 from dfs_pulses.config.schema import ArrayTable, ConfigFile
 from dfs_pulses.config.sections import blame, fold_keys
 from dfs_pulses.config.sources import Sensors, as_list, make_noise, make_signal, positive
-from dfs_pulses.config.tables import read_columns
+from dfs_pulses.config.tables import read_positions
 from dfs_pulses.config.text import read_text
 from dfs_pulses.config.world import make_simulation, sensitivity_ratio
 from dfs_pulses.errors import InputError, suggest
@@ -113,12 +113,7 @@ def _positions(array: ArrayTable, folder: Path) -> tuple[Floats, list[bool]]:
         positions = np.pad(rows, ((0, 0), (0, 3 - rows.shape[1])))
         axes = [axis < rows.shape[1] for axis in range(3)]
     else:
-        path = folder / array.file
-        columns, lines = read_columns(path, "x", "[xyz]", dict.fromkeys("xyz", array.unit))
-        positions = np.column_stack([columns.get(axis, np.zeros(len(lines))) for axis in "xyz"])
-        axes = [axis in columns for axis in "xyz"]
-        for line in lines[np.isnan(positions).any(axis=1)]:
-            raise InputError(f"{path}, line {line}: a coordinate is missing; fill it in")
+        positions, axes = read_positions(folder / array.file, array.unit)
     if not len(positions):
         raise InputError("array: there is no sensor; list at least one position")
     return positions, axes

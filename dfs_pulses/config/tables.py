@@ -1,111 +1,169 @@
-"""Columns of numbers from CSV files, whichever spreadsheet wrote them."""
+"""Columns of numbers from text files, whichever spreadsheet or script wrote them."""
 
 import csv
-import io
-import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.config import units
+from dfs_pulses.config.headings import Heading, parse_heading, unit_factor, words_of
+from dfs_pulses.config.layout import MISSING, SPACES, Layout, find_layout, is_bare_column
 from dfs_pulses.config.text import NUMBER, may_be_thousands, read_text, to_float
 from dfs_pulses.errors import InputError
 
 MAX_MEGABYTES = 100
-_MAX_TITLE_ROWS = 100
-_HEADING = re.compile(r"(\w+)\s*(?:[(\[/]\s*(.*?)\s*[)\]]?)?")
-_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "mittelwert"}
-_COMMENT = re.compile(r"#+(\s|$)")  # neither a label such as #1, nor a spreadsheet's #DIV/0!
+_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 _NUMBER = re.compile(NUMBER)
 
 
-def read_columns(
-    path: Path, key: str, wanted: str, unit_of: dict[str, str]
-) -> tuple[dict[str, Floats], Ints]:
-    """The columns whose lower-case names match the pattern `wanted`, and each row's line number.
+@dataclass(frozen=True)
+class Column:
+    """The cells under one heading, as text, with the number of each one's line in the file."""
 
-    The header is the first row with a column `key`. Empty cells become NaN. A heading may carry
-    a unit, as in "x (mm)"; the column is then converted to `unit_of` its name.
+    path: Path
+    heading: str
+    name: str
+    unit: str
+    cells: list[str]
+    lines: Ints
+
+    def refuse(self, row: int, why: str) -> InputError:
+        """The error for one cell."""
+        return InputError(f"{self.path}, line {self.lines[row]}, column {self.name}: {why}")
+
+    def numbers(self, *, truth: bool = False) -> Floats:
+        """(rows,) with NaN for an empty cell. With `truth`, True is 1 and False is 0."""
+        values = {}
+        for cell in dict.fromkeys(self.cells):
+            if cell.lower() in MISSING:
+                values[cell] = np.nan
+            elif truth and cell.lower() in _TRUTH:
+                values[cell] = _TRUTH[cell.lower()]
+            elif _NUMBER.fullmatch(cell) and np.isfinite(to_float(cell)):
+                values[cell] = to_float(cell)
+            else:
+                why = f"{cell!r} is not a number; correct it or remove the row"
+                raise self.refuse(self.cells.index(cell), why)
+        commas = [cell for cell in values if "," in cell]
+        if commas and (all(map(may_be_thousands, commas)) or any("." in cell for cell in values)):
+            why = f"{commas[0]!r} may have a decimal or a thousands comma; use decimal points"
+            raise self.refuse(self.cells.index(commas[0]), why)
+        return np.array([values[cell] for cell in self.cells], dtype=float)
+
+    def factor(self, to: str) -> float:
+        """How many of `to` make the heading's unit; 1 if the heading states none."""
+        try:
+            return unit_factor(self.unit, to) if self.unit else 1.0
+        except ValueError as error:
+            raise InputError(f"{self.path}, column {self.name}: {error}") from None
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The wanted `columns` of a file by name, the `other_headings`, and each row's line number."""
+
+    columns: dict[str, Column]
+    other_headings: list[str]
+    lines: Ints
+    layout: Layout
+
+    def lookalikes(self, name: str, words: str) -> Iterator[str]:
+        """A sentence for each unread heading in whose `words_of` the pattern `words` is found."""
+        for heading in self.other_headings:
+            if re.search(rf"\b(?:{words})\b", words_of(heading)):
+                yield (
+                    f"the column {heading!r} looks like {name!r} but is not read. If it is that, "
+                    f"head it {name!r}; if not, remove it or give it another name"
+                )
+
+
+def read_sheet(path: Path, keys: tuple[str, ...], wanted: str, unit_of: Mapping[str, str]) -> Sheet:
+    """The columns whose lower-case names match the pattern `wanted`.
+
+    The header is the row that names one of `keys`. `unit_of` is as for `parse_heading`.
     """
     text, _ = read_text(path, MAX_MEGABYTES)
     try:
-        header, rows = _after_header(path, text, key)
-        places = {}
-        for index, heading in enumerate(header):
-            match = _HEADING.fullmatch(heading)
-            if match and re.fullmatch(wanted, name := match[1].lower()):
-                if name in places:
-                    raise InputError(f"{path}: two columns are named {name!r}; rename one")
-                places[name] = index, match[2]
-        cells: dict[str, list[str]] = {name: [] for name in places}
-        lines = []
-        for line, row in rows:
-            if not any(row) or _COMMENT.match(row[0]) or row == header:
-                continue
-            if row[0].lower().rstrip(":") in _SUMMARIES:
-                raise InputError(f"{path}, line {line}: {row[0]!r} is no row of data; remove it")
-            if any(row[len(header) :]):
-                raise InputError(
-                    f"{path}, line {line}: more cells than headings. With decimal commas, "
-                    "separate the columns by semicolons"
-                )
-            lines.append(line)
-            for name, (index, _) in places.items():
-                cells[name].append(row[index] if index < len(row) else "")
+        layout = find_layout(text, lambda cell: parse_heading(cell, unit_of).name in keys)
+        if layout is None and re.fullmatch(wanted, "x") and is_bare_column(text):
+            layout = Layout(["x"], 0, SPACES, commented=False)
+        if layout is None:
+            raise InputError(
+                f"{path}: no header row with a column {' or '.join(map(repr, keys))}. Name the "
+                "columns in a row above the numbers; numpy.savetxt does so with `header=`"
+            )
+        headings = [parse_heading(heading, unit_of) for heading in layout.headings]
+        places = _places(path, headings, wanted)
+        cells: dict[int, list[str]] = {index: [] for index in places.values()}
+        numbers = []
+        for line, row in layout.rows(text):
+            _check_row(f"{path}, line {line}", row, layout)
+            numbers.append(line)
+            for index, column in cells.items():
+                column.append(row[index] if index < len(row) else "")
     except csv.Error as error:
         raise InputError(f"{path}: not a CSV file: {error}") from None
-    columns = {}
-    for name, (_, unit) in places.items():
-        columns[name] = _numbers(path, name, cells[name], lines)
-        if unit and name in unit_of:
-            try:
-                columns[name] *= units.factor(unit, unit_of[name])
-            except ValueError as error:
-                raise InputError(f"{path}, column {name}: {error}") from None
-    return columns, np.array(lines, dtype=int)
+    lines = np.array(numbers, dtype=int)
+    columns = {
+        name: Column(path, layout.headings[index], name, headings[index].unit, cells[index], lines)
+        for name, index in places.items()
+    }
+    others = [heading for index, heading in enumerate(layout.headings) if index not in cells]
+    return Sheet(columns, others, lines, layout)
 
 
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for row in reader:
-        yield reader.line_num, [cell.strip() for cell in row]
-
-
-def _after_header(
-    path: Path, text: str, key: str
-) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
-    found = []
-    for delimiter in ";\t,|":  # a single column takes the first, so its commas mark decimals
-        rows = _rows(text, delimiter)
-        for _, row in itertools.islice(rows, _MAX_TITLE_ROWS):
-            if any((match := _HEADING.fullmatch(cell)) and match[1].lower() == key for cell in row):
-                found.append((row, rows))
-                break
-    if not found:
-        raise InputError(
-            f"{path}: no header row with a column {key!r}. Name the columns, "
-            "and separate them by commas, semicolons or tabs"
-        )
-    return max(found, key=lambda candidate: len(candidate[0]))
-
-
-def _numbers(path: Path, name: str, cells: list[str], lines: list[int]) -> Floats:
-    def refuse(cell: str, why: str) -> InputError:
-        return InputError(f"{path}, line {lines[cells.index(cell)]}, column {name}: {cell!r} {why}")
-
-    values = {}
-    for cell in dict.fromkeys(cells):
-        if cell.lower() in _MISSING:
-            values[cell] = np.nan
-        elif _NUMBER.fullmatch(cell) and np.isfinite(to_float(cell)):
-            values[cell] = to_float(cell)
+def read_positions(path: Path, unit: str) -> tuple[Floats, list[bool]]:
+    """The positions (sensors, 3) in `unit`, and which of the columns x, y and z the file has."""
+    sheet = read_sheet(path, ("x",), "[xyz]", dict.fromkeys("xyz", "m"))
+    positions = np.zeros((len(sheet.lines), 3))
+    for index, axis in enumerate("xyz"):
+        if (column := sheet.columns.get(axis)) is None:
+            words = f"(pos|coord)?{axis}(pos|position|coord|coordinate|[uµμnm]m)?"
+            for lookalike in sheet.lookalikes(axis, words):
+                raise InputError(f"{path}: {lookalike}")
+        elif column.unit and not unit:
+            raise InputError(f"{path}: {column.heading!r} has a unit, so add array.unit as well")
         else:
-            raise refuse(cell, "is not a number; correct it or remove the row")
-    commas = [cell for cell in values if "," in cell]
-    if commas and (all(map(may_be_thousands, commas)) or any("." in cell for cell in values)):
-        raise refuse(commas[0], "may have a decimal or a thousands comma; use decimal points")
-    return np.array([values[cell] for cell in cells], dtype=float)
+            positions[:, index] = column.numbers() * column.factor(unit)
+    *first, last = sheet.columns.values()
+    prose = sheet.layout.commented or sheet.layout.delimiter == SPACES
+    if prose and first and not any(column.unit for column in first) and last.factor(unit) != 1:
+        raise InputError(
+            f"{path}: the unit in {last.heading!r} may be meant for all columns or for that one; "
+            "write a unit after each name"
+        )
+    for line in sheet.lines[np.isnan(positions).any(axis=1)]:
+        raise InputError(f"{path}, line {line}: a coordinate is missing; fill it in")
+    return positions, [axis in sheet.columns for axis in "xyz"]
+
+
+def _places(path: Path, headings: list[Heading], wanted: str) -> dict[str, int]:
+    """Each wanted name's column. Beside `x`, a column `x_mm` only repeats it."""
+    plain = {heading.name for heading in headings if heading.plain}
+    places = {}
+    for index, heading in enumerate(headings):
+        if re.fullmatch(wanted, heading.name) and (heading.plain or heading.name not in plain):
+            if heading.name in places:
+                raise InputError(f"{path}: two columns are named {heading.name!r}; rename one")
+            places[heading.name] = index
+    return places
+
+
+def _check_row(where: str, row: list[str], layout: Layout) -> None:
+    width = len(layout.headings)
+    if row[0].lower().rstrip(":") in _SUMMARIES:
+        raise InputError(f"{where}: {row[0]!r} is no row of data; remove it")
+    if layout.delimiter == SPACES and len(row) != width:
+        raise InputError(
+            f"{where}: {len(row)} cells under the {width} headings {layout.headings}. Between "
+            "spaces, every column needs a heading of one word, and an empty cell a nan"
+        )
+    if any(row[width:]):
+        raise InputError(
+            f"{where}: more cells than headings. With decimal commas, "
+            "separate the columns by semicolons"
+        )

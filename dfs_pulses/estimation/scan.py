@@ -1,23 +1,48 @@
-"""Fit a lab's own parity scan."""
+"""Fit a lab's own parity scan. docs/files.md says what the fit tests."""
 
+import math
 import os
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from dfs_pulses.arrays import Floats
-from dfs_pulses.config.tables import read_columns
+from dfs_pulses.config.shots import ShotTable, read_shots
+from dfs_pulses.display import Displayed, Table, measured
 from dfs_pulses.errors import InputError
-from dfs_pulses.estimation.likelihood import Cells, maximise
-from dfs_pulses.estimation.phasors import fit_phasors
+from dfs_pulses.estimation.sinusoid import (
+    Parities,
+    Sinusoid,
+    chance_of_misfit,
+    fit_sinusoid,
+    standard_errors,
+)
 
-_UNKNOWN_ANGLE = np.pi / np.sqrt(3)  # the standard deviation of an angle that could be anything
+_UNKNOWN_ANGLE = math.pi / math.sqrt(3)  # the standard deviation of an angle that could be anything
+_CLEAR_FRINGE = 3  # standard errors of the contrast
+_VAGUE_OFFSET = 0.5  # rad; beyond it the offset's error is far from Gaussian
+_POOR_FIT = 1e-3  # a p-value
+# The gain in log-likelihood at which another reading of the phases is reported. A wrong reading
+# gains as much with a chance of about exp(-9), and some ten readings are tried.
+_DECISIVE = 9.0
+_EQUALLY_GOOD = 2.0  # in log-likelihood
+_READINGS_FITTED = 4  # those with the strongest Fourier component
+_RADIANS_IN = {"turns": 2 * math.pi, "pi": math.pi, "degrees": math.pi / 180}
+_MISCOUNT = 3  # the most columns by which the number of qubits is suspected to be off
+_WIDEST_SPAN = 8 * math.pi  # of a scan in radians
 
 
-@dataclass(frozen=True)
-class FringeFit:
-    """parity = contrast · cos(qubits · phase + offset), from `shots` complete shots."""
+@dataclass(frozen=True, repr=False)
+class FringeFit(Displayed):
+    """parity = contrast · cos(qubits · phase + offset), from `shots` complete shots.
+
+    Angles are in rad. With `lower_bound`, the scan had only phases π / qubits apart: `contrast` is
+    then the part along that axis, and `offset` is known only to a quarter turn either way.
+    `p_value` is that of the test of fit, or None if there are too few phases for one. `reliable`
+    is false if the data contradict the model; the `warnings` then say what would fit.
+    """
 
     contrast: float
     contrast_std: float
@@ -27,64 +52,147 @@ class FringeFit:
     incomplete: int
     qubits: int
     warnings: tuple[str, ...]
+    lower_bound: bool = False
+    p_value: float | None = None
+    reliable: bool = True
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `fringe --json` prints."""
+        return asdict(self) | {"warnings": list(self.warnings)}
+
+    def tables(self) -> list[Table]:
+        """What `fringe` prints."""
+        contrast = measured(self.contrast, self.contrast_std)
+        offset = measured(self.offset, self.offset_std, "rad")
+        if self.lower_bound:
+            contrast, offset = f"at least {contrast}", "not fixed by this scan"
+        test = "too few phases or shots" if self.p_value is None else f"p = {self.p_value:.2g}"
+        rows = [["contrast", contrast], ["offset", offset], ["test of fit", test]]
+        title = f"Fit to {self.shots} shots of {self.qubits} qubit" + "s" * (self.qubits > 1)
+        return [Table(title + ": NOT RELIABLE" * (not self.reliable), (), rows)]
+
+    def _tables(self) -> list[Table]:
+        return self.tables()
 
 
 def fringe(file: str | os.PathLike[str]) -> FringeFit:
-    """Fit a CSV file with a row a shot: the analysis `phase` in radians, and bits `q0`, `q1`, …"""
+    """Fit a table of shots: the analysis `phase` in radians, and the bits `q0`, `q1`, …
+
+    A row is one shot, or as many as its column `count` says. docs/files.md has the other forms.
+    """
     path = Path(file)
-    columns, lines = read_columns(path, "phase", r"phase|q\d+", {"phase": "rad"})
-    phase = columns.pop("phase")
-    names = [f"q{qubit}" for qubit in range(max(1, len(columns)))]
-    for name in names:
-        if name not in columns:
-            raise InputError(f"{path}: no column {name!r}; number the qubits' columns q0, q1, …")
-        for row in np.flatnonzero(~np.isin(columns[name], (0, 1)) & ~np.isnan(columns[name])):
-            raise InputError(
-                f"{path}, line {lines[row]}, column {name}: {columns[name][row]:g} is no bit; "
-                "threshold the counts to 0 or 1"
-            )
-    parity = np.prod([1 - 2 * columns[name] for name in names], axis=0)
-    complete = ~np.isnan(phase * parity)
-    theta, parity = len(names) * phase[complete], parity[complete]
-    if not len(theta):
-        raise InputError(f"{path}: no complete shot; each needs a phase and {len(names)} bits")
-    if abs(np.mean(np.exp(2j * theta))) > 1 - 1e-6:
+    table = read_shots(path, order_matters=False, scan=True)
+    by_phase, qubits, failed_heralds = _parities(path, table)
+    data = by_phase.times(qubits)
+    fit = fit_sinusoid(data)
+    if fit.one_axis and np.ptp(np.sign(np.cos(data.theta + fit.offset))) == 0:
         raise InputError(
             f"{path}: the data cannot fix the offset or the contrast, as all phases are the same "
-            f"point of the fringe up to its sign. Scan phases less than π/{len(names)} apart"
+            f"point of the fringe. Scan phases at most π/{qubits} apart"
+            + "".join(f". {text}" for text in _misread(by_phase, qubits, fit))
         )
-    contrast, contrast_std, offset, offset_std = _fit(theta, parity)
-    warnings = []
-    if incomplete := int(np.sum(~complete)):
-        warnings.append(f"{incomplete} incomplete shots were left out.")
-    if contrast < 3 * contrast_std or offset_std > 0.5:
+    contrast_std, offset_std = standard_errors(data, fit)
+    p_value = chance_of_misfit(data, fit)
+    doubts = list(_misread(by_phase, qubits, fit)) or list(_poor_fit(p_value, table))
+
+    warnings = [*doubts, *table.warnings]
+    if table.incomplete:
+        warnings.append(f"{table.incomplete} incomplete shots were left out.")
+    if failed_heralds:
+        warnings.append(f"{failed_heralds} shots with a failed herald were left out.")
+    if fit.one_axis:
+        offset_std = _UNKNOWN_ANGLE / 2  # the sign of the parity leaves half of the circle
+        warnings.append(
+            f"The data cannot fix the offset, as all phases are multiples of π/{qubits} apart. The "
+            "contrast is that along their axis, and so a lower bound. Add phases halfway between."
+        )
+    if fit.contrast < _CLEAR_FRINGE * contrast_std or (
+        offset_std > _VAGUE_OFFSET and not fit.one_axis
+    ):
         offset_std = _UNKNOWN_ANGLE
         warnings.append(
             "The data cannot fix the offset: no fringe stands out from the noise. "
             "Take more shots, or scan a wider span of phases."
         )
-    if np.ptp(phase[complete]) > 8 * np.pi:
+    if np.ptp(by_phase.theta) > _WIDEST_SPAN and not doubts:
         warnings.append('The phases span over 8π. If they are degrees, head them "phase (deg)".')
     return FringeFit(
-        contrast, contrast_std, offset, offset_std, len(theta), incomplete, len(names), (*warnings,)
+        contrast=fit.contrast,
+        contrast_std=contrast_std,
+        offset=fit.offset,
+        offset_std=offset_std,
+        shots=int(data.shots.sum()),
+        incomplete=table.incomplete,
+        qubits=qubits,
+        warnings=tuple(warnings),
+        lower_bound=fit.one_axis,
+        p_value=p_value,
+        reliable=not doubts,
     )
 
 
-def _fit(theta: Floats, parity: Floats) -> tuple[float, float, float, float]:
-    turn = np.exp(1j * theta)
-    start = fit_phasors(
-        np.array([len(theta) + 0.0]), np.array([parity @ turn]), np.array([turn @ turn])
-    )
-    points, shots = np.unique(theta + 1j * parity, return_counts=True)
-    best = maximise(
-        Cells(np.zeros(len(points), dtype=int), points.real, shots + 0.0, points.imag),
-        design=np.ones((1, 1)),
-        start=np.angle(start.value),
-        contrast=np.clip(np.abs(start.value), 1e-6, 0.98),
-        prior=np.full((1, 1), 1e-9),
-        barrier=1e-3,
-        tolerance=1e-4,
-    )
-    offset = (best.point[0] + np.pi) % (2 * np.pi) - np.pi
-    errors = best.contrast_variance[0] ** 0.5, (best.by_fringe[0] + 1e-12) ** -0.5
-    return float(best.contrast[0]), float(errors[0]), float(offset), float(errors[1])
+def _parities(path: Path, table: ShotTable) -> tuple[Parities, int, int]:
+    """The heralded shots by their phase, the number of qubits, and that of failed heralds."""
+    assert table.phase is not None  # a scan is refused without it
+    qubits = sum(name.startswith("q") for name in table.readings)
+    names = [f"q{qubit}" for qubit in range(qubits)]
+    for name in names:
+        if name not in table.readings:
+            raise InputError(f"{path}: no column {name!r}; number the qubits' columns q0, q1, …")
+        for row in np.flatnonzero(table.readings[name] > 1):
+            raise InputError(
+                f"{path}, line {table.lines[row]}, column {name}: {table.readings[name][row]} is "
+                "no bit; threshold the counts to 0 or 1"
+            )
+    parity = np.prod([1 - 2 * table.readings[name] for name in names], axis=0)
+    kept = table.readings.get("herald", np.ones_like(parity)) > 0
+    if not kept.any():
+        raise InputError(f"{path}: every herald failed; 1 or more stands for a success")
+    data = Parities.of(table.phase[kept], parity[kept], table.repeats[kept])
+    return data, qubits, int(table.repeats[~kept].sum())
+
+
+def _poor_fit(p_value: float | None, table: ShotTable) -> Iterator[str]:
+    if p_value is not None and p_value < _POOR_FIT:
+        counted = " Check that the count is a number of shots, not of photons."
+        yield (
+            f"The fit is poor (p = {p_value:.1g}), so its error bars are too small. The fringe may "
+            "have drifted, the readout may favour one state, or the state is no GHZ state."
+            + counted
+            * bool(table.repeats.max() > 1)
+        )
+
+
+def _misread(by_phase: Parities, qubits: int, as_given: Sinusoid) -> Iterator[str]:
+    """A warning, if the data fit far better with another unit or another number of qubits."""
+    factors = _other_readings(qubits)
+
+    def strength(reading: str) -> float:
+        turns = np.exp(1j * factors[reading] * by_phase.theta)
+        return float(abs((by_phase.shots * by_phase.parity) @ turns))
+
+    strongest = sorted(factors, key=strength)[-_READINGS_FITTED:]
+    fits = {x: fit_sinusoid(by_phase.times(factors[x])) for x in factors if x in strongest}
+    best = max(fit.log_likelihood for fit in fits.values())
+    if best > as_given.log_likelihood + _DECISIVE:
+        better = [
+            f"{reading}, with a contrast of "
+            + measured(fit.contrast, standard_errors(by_phase.times(factors[reading]), fit)[0])
+            for reading, fit in fits.items()
+            if fit.log_likelihood > best - _EQUALLY_GOOD
+        ]
+        yield f"The fit is poor. The data fit far better {'; or '.join(better)}."
+
+
+def _other_readings(qubits: int) -> dict[str, float]:
+    """What the fringe's angle may be in units of the file's phase, by what the user is told."""
+    factors = {
+        f'if the phases are in units of {unit} (then head them "phase ({unit})")': qubits * size
+        for unit, size in _RADIANS_IN.items()
+    }
+    neighbours = range(max(2, qubits - _MISCOUNT), qubits + _MISCOUNT + 1)
+    for count in sorted({*neighbours, 2 * qubits} - {qubits}):
+        factors[f"as a fringe of {count} qubits, not {qubits}"] = count
+    if qubits > 1:
+        factors[f"if `phase` is the sum over the qubits (then divide it by {qubits})"] = 1
+    return factors

@@ -39,6 +39,7 @@ def test_measured_ion_data(name):
     found = fit.shots, fit.contrast, fit.contrast_std, fit.offset, fit.offset_std
     assert found == pytest.approx(MEASURED[name], abs=1e-4)
     assert fit.incomplete == 4320 - fit.shots
+    assert fit.reliable
 
 
 def test_a_scan_gives_its_contrast_and_offset():
@@ -51,7 +52,7 @@ def test_a_scan_gives_its_contrast_and_offset():
 
 def test_data_that_cannot_fix_the_offset_say_so():
     with pytest.raises(InputError, match="cannot fix the offset"):
-        fitted(scan(np.resize([0.3, 0.3 + np.pi / 2], 500)))
+        fitted(scan(np.resize([0.3, 0.3 + np.pi], 500)))
     flat = fitted(scan(np.linspace(0, np.pi, 500), contrast=0))
     assert "cannot fix the offset" in flat.warnings[0]
     assert flat.offset_std > 1
