@@ -10,7 +10,7 @@ RADIANS_PER_NT = 2 * np.pi * 28
 
 
 def with_fields(signal=None, noise=None, **tables):
-    config = example(**tables)
+    config = example(objective={"weights": [1]}, **tables)
     config["signal"] = [config["signal"][0] | (signal or {})]
     config["noise"] = [config["noise"][0] | (noise or {})]
     config["simulation"] = tables.get("simulation", {})
