@@ -14,7 +14,7 @@ from dfs_pulses.display import Displayed, Table, duration, plan_tables
 from dfs_pulses.estimation.model import Model
 from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.estimation.tracker import Tracker
-from dfs_pulses.experiment.forecast import Forecast, covariance_of, forecast
+from dfs_pulses.experiment.forecast import Forecast, forecast
 from dfs_pulses.experiment.records import Calibration, PlanRecord
 from dfs_pulses.experiment.targets import Target, target_errors
 from dfs_pulses.sequencing.schedule import Run, Schedule, Sequencer, sequencer_for
@@ -86,9 +86,8 @@ class Plan(Displayed):
     def _forecast(self) -> Forecast:
         # What a calibration has found of the GHZ runs holds for those of the baseline too.
         share = self._configured._yield * self._configured.merit / self.merit
-        return forecast(
-            self.config, self._sequencer, self._model, self.vertices, self._readout, share
-        )
+        own = self._readout.efficiencies
+        return forecast(self.config, self._sequencer, self.vertices, self.rates, own, share)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -245,3 +244,12 @@ class Plan(Displayed):
                 f"contrast is {self.contrast.min():.2g}: it takes about {self._warm_up:.2g} shots "
                 f"({duration(self._warm_up * self.shot_duration)}) just to see the fringes."
             )
+
+
+def covariance_of(model: Model, weights: Floats) -> Floats:
+    """The inverse of Σ weight · slope slopeᵀ over the vertices, on what the model fixes."""
+    rows = (
+        model.design[model.longest] * np.sqrt(np.maximum(weights, 1e-24 * weights.max()))[:, None]
+    )
+    root = model.basis @ np.linalg.pinv(rows, rcond=0)
+    return root @ root.T

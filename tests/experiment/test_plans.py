@@ -45,13 +45,14 @@ def test_the_best_time_is_best():
     assert 10e-3 < best < 20e-3  # T2 / 2n without dead time, and T2 / n with nothing else
 
 
-def test_entangling_two_sensors_halves_the_time_unless_noise_blinds_single_ones():
+def test_entangling_two_sensors_halves_the_time_and_quarters_it_under_noise():
     tables = pair(gate_time="10 ns")
     assert dfs_pulses.plan(tables).to_dict()["gain"] == pytest.approx(
         {"unentangled": 2, "one_at_a_time": 1}, rel=2e-3
     )
     tables["noise"][0]["std"] = "100 nT"
-    assert dfs_pulses.plan(tables).to_dict()["gain"]["unentangled"] > 1000
+    # The parity of the two outcomes survives the noise, with a contrast of one half.
+    assert dfs_pulses.plan(tables).to_dict()["gain"]["unentangled"] == pytest.approx(4, rel=0.01)
 
 
 def test_a_loss_against_unentangled_sensors_is_said():

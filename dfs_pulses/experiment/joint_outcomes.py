@@ -1,0 +1,64 @@
+"""The joint outcomes of unentangled qubits under common noise, and their Fisher information.
+
+Qubit j gives x_j = ±1 with the chance (1 + x_j c_j cos(ψ_j + ν_j)) / 2, where ν is the noise's
+phase. Multiplying these out and averaging over the noise leaves one fringe for each *beat*, a
+vector m of -1, 0 and +1 that adds up the qubits' phases:
+
+    P(x) = 2⁻ⁿ Σ_m amplitude(m) cos(m·ψ) Π_{m_j ≠ 0} x_j,
+    amplitude(m) = ⟨cos(m·ν)⟩ Π_{m_j ≠ 0} c_j / 2.
+
+Strong noise erases every beat but those with m·ν = 0 (docs/baselines.md).
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from dfs_pulses.arrays import Floats
+
+_LEAST_CHANCE = 1e-12  # keeps 0 / 0 out of a dark fringe at full contrast
+
+
+class JointOutcomes:
+    """The 2ⁿ outcomes of n qubits. `beats` (B, n) has m = 0, and one of each other pair ±m."""
+
+    def __init__(self, qubits: int) -> None:
+        every = np.array(list(product((-1.0, 0.0, 1.0), repeat=qubits)))
+        half = every[len(every) // 2 :]
+        # The qubits that a beat involves, as the bits of a number, decide its sign in each outcome.
+        involved = (np.abs(half) @ 2 ** np.arange(qubits)).astype(int)
+        order = np.argsort(involved, kind="stable")
+        self.beats: Floats = half[order]
+        self._involved = involved[order]
+        self._first_of_each = np.searchsorted(self._involved, np.arange(2**qubits))
+        self._signs = hadamard(2**qubits) / 2**qubits
+
+    def amplitudes(self, contrasts: Floats, survival: Floats) -> Floats:
+        """(B,) from the `contrasts` (n,) and each beat's ⟨cos(m·ν)⟩ (B,), with ±m summed."""
+        halves = np.exp(np.abs(self.beats) @ np.log(np.maximum(contrasts, 1e-150) / 2))
+        return np.asarray(np.where(self._involved > 0, 2, 1) * halves * survival)
+
+    def fisher(self, amplitudes: Floats, phases: Floats) -> Floats:
+        """(n, n) the information of one shot about the qubits' phases ψ, at `phases` (n,)."""
+        angles = self.beats @ phases
+        chances = self._outcomes(amplitudes * np.cos(angles)) + _LEAST_CHANCE
+        slopes = self._outcomes(-(amplitudes * np.sin(angles))[:, None] * self.beats)
+        return np.asarray(slopes.T / chances @ slopes)
+
+    def score(self, amplitudes: Floats, phases: Floats, shapes: Floats) -> tuple[float, Floats]:
+        """tr(Rᵀ F R) for the `shapes` R (n, q), and its gradient (n,) by the phases."""
+        angles, along = self.beats @ phases, self.beats @ shapes
+        cosines, sines = amplitudes * np.cos(angles), amplitudes * np.sin(angles)
+        chances = self._outcomes(cosines) + _LEAST_CHANCE
+        slopes = self._outcomes(-sines[:, None] * along)
+        log_slopes = slopes / chances[:, None]
+        # The chain rule, backwards through Σ slope² / chance to each beat's angle.
+        by_chance = (self._signs @ -np.sum(log_slopes**2, axis=1))[self._involved]
+        by_slope = (self._signs @ (2 * log_slopes))[self._involved]
+        by_angle = -sines * by_chance - cosines * np.sum(along * by_slope, axis=1)
+        return float(np.vdot(slopes, log_slopes)), by_angle @ self.beats
+
+    def _outcomes(self, terms: Floats) -> Floats:
+        """From a term for each beat (B, …) to the signed sum for each outcome (2ⁿ, …)."""
+        return np.asarray(self._signs @ np.add.reduceat(terms, self._first_of_each))
