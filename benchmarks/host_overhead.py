@@ -1,66 +1,132 @@
-"""How much of a campaign's time goes to the host, through the real drivers and the emulators.
+"""The share of a campaign in which nothing plays, through the real drivers and the emulators.
 
-    python benchmarks/host_overhead.py
+    python benchmarks/host_overhead.py [CASE ...]
 
-Emulated blocks play in no time, so all of the wall time is overhead. Only the emulated playback
-and physics are taken off: the emulators' side of the protocols stays in. What a real instrument
-needs to load a block is not in it. Exits with status 1 if ion timing loses 1% or more.
+The clock runs for the whole call of `run`, so planning, connecting and the last commit count too.
+What a real instrument needs to load a block does not: it is not known.
+
+Fast campaigns play in real time, on emulators in a process of their own. All time beyond the
+shots' own counts against the host, even that by which the simulation ended a block late.
+
+Ion campaigns last half an hour, so their blocks play in no time. Only the simulation is taken off
+the clock, and the host's work counts in full, though in a lab most of it is done while a block
+plays. Their share is an upper bound.
+
+Exits with status 1 if a share misses its limit. It takes about four minutes.
 """
 
+import multiprocessing
+import os
 import sys
 import tempfile
 import time
+import tomllib
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 import dfs_pulses
-from dfs_drivers.emulators import Bench, emulate
+from dfs_drivers.emulators import emulate
 
 CONFIGS = Path(__file__).parents[1] / "configs"
-CASES = [("ion-hdawg", 180_000), ("two-nodes", 180_000), ("nv-pulsestreamer", 500_000)]
+SHORT_SHOTS = {"sensing": {"time": "17 us"}, "platform": {"gate_time": "8 us"}}
 
 
-def measure(name: str, shots: int) -> tuple[float, int, float, float]:
-    """Seconds a shot, blocks, and the host's seconds before the first block and after."""
-    path, plays = CONFIGS / f"{name}.toml", []
-    play = Bench._play
-
-    def timed(bench, leader):
-        start = time.perf_counter()
-        play(bench, leader)
-        plays.append((start, time.perf_counter() - start))
-
-    Bench._play = timed
-    try:
-        with emulate(path) as bench, tempfile.TemporaryDirectory() as folder:
-            start = time.perf_counter()
-            out = Path(folder) / "campaign.dfs"
-            result = dfs_pulses.run(path, shots=shots, seed=1, out=out, drivers=bench.drivers)
-            end = time.perf_counter()
-            settings = dfs_pulses.to_xarray(out)["setting"].values
-    finally:
-        Bench._play = play
-    assert not result.incidents
-    durations = [float(program.duration) / 1e9 for program in dfs_pulses.plan(path).programs()]
-    shot = sum(durations[setting] for setting in settings) / shots
-    first = plays[0][0]
-    return shot, len(plays), first - start, end - first - sum(seconds for _, seconds in plays)
+class Case(NamedTuple):
+    example: str
+    changes: dict
+    shots: int
+    real_time: bool
+    limit: float
 
 
-def main() -> int:
-    print("| Config | Shot | Shots | Blocks | Playing | Start-up | Between blocks | Host's share |")
+CASES = {
+    "ion-hdawg": Case("ion-hdawg", {}, 180_000, False, 0.01),
+    "two-nodes": Case("two-nodes", {}, 180_000, False, 0.01),
+    "nv-pulsestreamer": Case("nv-pulsestreamer", {}, 500_000, True, 0.01),
+    "nv-50us": Case("nv-pulsestreamer", SHORT_SHOTS, 500_000, True, 0.05),
+}
+
+
+class Timing(NamedTuple):
+    """Seconds of shots, of nothing, and of that nothing for which the simulation is to blame."""
+
+    playing: float
+    idle: float
+    late: float
+    blocks: int
+
+
+def config_of(case: Case) -> dict:
+    text = (CONFIGS / f"{case.example}.toml").read_text("utf-8")
+    if sys.platform == "linux":  # an address of our own, since a Pulse Streamer's ports are fixed
+        text = text.replace("127.0.0.1", f"127.84.{os.getpid() % 256}.1")
+    tables = tomllib.loads(text)
+    return tables | {name: tables[name] | keys for name, keys in case.changes.items()}
+
+
+def timed_run(config: dict, shots: int, drivers: dict | None) -> tuple[float, float]:
+    """The seconds that `run` takes, and the seconds for which its shots play."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder) / "campaign.dfs"
+        began = time.perf_counter()
+        result = dfs_pulses.run(config, shots=shots, seed=1, out=out, drivers=drivers)
+        wall = time.perf_counter() - began
+        settings = dfs_pulses.to_xarray(out)["setting"].values
+    assert result.shots == shots and not result.incidents, result.incidents
+    durations = np.array([float(program.duration) / 1e9 for program in result.plan.programs()])
+    return wall, float(durations[settings].sum())
+
+
+def serve(config: dict, pipe) -> None:
+    blocks = []
+    with emulate(config, in_place=True, real_time=True, listener=blocks.append) as bench:
+        pipe.send("serving")
+        pipe.recv()
+        pipe.send((bench.overrun, len(blocks)))
+
+
+def in_real_time(config: dict, shots: int) -> Timing:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    server = context.Process(target=serve, args=(config, theirs), daemon=True)
+    server.start()
+    theirs.close()
+    ours.recv()
+    wall, playing = timed_run(config, shots, None)
+    ours.send("done")
+    late, blocks = ours.recv()
+    server.join()
+    return Timing(playing, wall - playing, late, blocks)
+
+
+def in_no_time(config: dict, shots: int) -> Timing:
+    blocks = []
+    with emulate(config, listener=blocks.append) as bench:
+        wall, playing = timed_run(config, shots, bench.drivers)
+    return Timing(playing, wall - bench.overrun, 0.0, len(blocks))
+
+
+def main(names: list[str]) -> int:
+    if unknown := set(names) - CASES.keys():
+        sys.exit(f"no case {', '.join(unknown)}; choose from {', '.join(CASES)}")
+    print("| Case | Shot | Shots | Blocks | Playing | Idle | Of that, emulators | Host's share |")
     print("| --- | --- | --- | --- | --- | --- | --- | --- |")
     missed = False
-    for name, shots in CASES:
-        shot, blocks, before, between = measure(name, shots)
-        share = (before + between) / (before + between + shot * shots)
-        missed |= share >= 0.01 and shot > 5e-3
+    for name in names or CASES:
+        case = CASES[name]
+        timing = (in_real_time if case.real_time else in_no_time)(config_of(case), case.shots)
+        share = timing.idle / (timing.idle + timing.playing)
+        missed |= share >= case.limit
         print(
-            f"| `{name}` | {shot * 1e3:.2f} ms | {shots:,} | {blocks} | {shot * shots:.0f} s "
-            f"| {before:.1f} s | {between:.1f} s | {share:.2%} |",
+            f"| `{name}` | {timing.playing / case.shots * 1e6:,.0f} µs | {case.shots:,} "
+            f"| {timing.blocks} | {timing.playing:.0f} s | {timing.idle:.2f} s "
+            f"| {timing.late:.2f} s | {share:.2%} |",
             flush=True,
         )
     return int(missed)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

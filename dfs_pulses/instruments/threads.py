@@ -1,5 +1,7 @@
 """One thread for each instrument, so that Ctrl-C never cuts a message to it in half."""
 
+import _thread
+import ctypes
 import signal
 import sys
 import threading
@@ -10,6 +12,8 @@ from contextlib import contextmanager
 from queue import SimpleQueue
 from typing import Any
 
+_WAIT_SECONDS = 0.2  # Windows sees Ctrl-C only between waits
+
 
 class Worker:
     """Runs calls in turn. Unlike an executor's thread, a hung one does not keep Python alive."""
@@ -19,11 +23,13 @@ class Worker:
         threading.Thread(target=self._serve, daemon=True).start()
 
     def submit(self, call: Callable[[], Any]) -> Future[Any]:
+        """Queue a call, and return the future of its result."""
         future: Future[Any] = Future()
         self._calls.put((future, call))
         return future
 
     def retire(self) -> None:
+        """Let the thread end once the queued calls are done."""
         self._calls.put(None)
 
     def _serve(self) -> None:
@@ -43,9 +49,7 @@ def gather(
     deadline, pending = time.monotonic() + seconds, set(futures.values())
     failed = False
     while pending and not failed and time.monotonic() < deadline:
-        done, pending = wait(
-            pending, 0.2, FIRST_EXCEPTION
-        )  # Windows sees Ctrl-C only between waits
+        done, pending = wait(pending, _WAIT_SECONDS, FIRST_EXCEPTION)
         failed = stop_early and any(future.exception() for future in done)
     results: dict[str, Any] = {}
     errors: dict[str, BaseException] = {}
@@ -76,12 +80,47 @@ def _handling(names: tuple[str, ...], handler: Callable[[int, Any], None]) -> It
 
 
 _ENDINGS = ("SIGTERM", "SIGHUP", "SIGBREAK")
+_CONSOLE_ENDINGS = (2, 5, 6)  # Windows: CTRL_CLOSE_EVENT, CTRL_LOGOFF_EVENT, CTRL_SHUTDOWN_EVENT
+_CONSOLE_SECONDS = 5.0  # after these, Windows ends a process whose console was closed
+
+
+@contextmanager
+def _closing_console_terminates() -> Iterator[None]:
+    """On Windows, turn the closing of the console into SIGTERM, and live until the block is left.
+
+    Windows calls the handler on a new thread, and ends the process as soon as it returns. Python's
+    own handler returns at once, before the main thread has had a chance to act.
+    """
+    windows = getattr(ctypes, "windll", None)
+    if windows is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    left = threading.Event()
+
+    def handle(event: int) -> bool:
+        if event not in _CONSOLE_ENDINGS:
+            return False  # Ctrl-C and Ctrl-Break go on to Python's handlers
+        _thread.interrupt_main(signal.SIGTERM)
+        left.wait(_CONSOLE_SECONDS)
+        return True
+
+    function_type = getattr(ctypes, "WINFUNCTYPE", ctypes.CFUNCTYPE)
+    handler = function_type(ctypes.c_int, ctypes.c_uint)(handle)
+    windows.kernel32.SetConsoleCtrlHandler(handler, True)
+    try:
+        yield
+    finally:
+        left.set()  # first, because removing a handler waits for it to return
+        windows.kernel32.SetConsoleCtrlHandler(handler, False)
 
 
 @contextmanager
 def unwinding() -> Iterator[None]:
-    """Let a request to terminate unwind the stack, as Ctrl-C does."""
-    with _handling(_ENDINGS, lambda number, _: sys.exit(128 + number)):
+    """Let a request to terminate, or a closed console, unwind the stack as Ctrl-C does."""
+    with (
+        _handling(_ENDINGS, lambda number, _: sys.exit(128 + number)),
+        _closing_console_terminates(),
+    ):
         yield
 
 

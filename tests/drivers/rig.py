@@ -8,6 +8,7 @@ from qupulse.pulses import AtomicMultiChannelPT, ConstantPT, FunctionPT, Sequenc
 
 from dfs_drivers.emulators.base import find_emulator
 from dfs_pulses.instruments import Block, InstrumentConfig
+from dfs_pulses.instruments.protocols import DRIVER_GROUP, find
 
 CHANNELS = ("sync", "cool", "count", "q0_i", "q0_q")
 VISA = "TCPIP::127.0.0.1::1::SOCKET"
@@ -143,3 +144,15 @@ def deviation(trace, shots, channel, rate):
                 worst = max(worst, np.abs(trace.at((at + samples + 0.5) / rate) - wanted).max())
                 at += size
     return worst if round(trace.edges[-1] * rate) == at else np.inf
+
+
+def build(kind, **changes):
+    config = instrument(kind, **changes)
+    return find(DRIVER_GROUP, config.driver)(config)
+
+
+def methods(cls):
+    return {name: x for name, x in vars(cls).items() if callable(x) and not name.startswith("_")}
+
+
+SIMPLE = [shot(flat(40, sync=1), flat(8000))]

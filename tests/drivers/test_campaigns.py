@@ -2,7 +2,6 @@
 
 import os
 import re
-import signal
 import subprocess
 import sys
 
@@ -13,7 +12,7 @@ import dfs_pulses
 from dfs_drivers.emulators import emulate
 from dfs_drivers.keysight.driver import Keysight53230A
 from dfs_drivers.tektronix.driver import TektronixAwg
-from dfs_pulses import InputError, InstrumentError
+from dfs_pulses import InstrumentError
 from dfs_pulses.cli.terminal import progress_bar
 from dfs_pulses.instruments.rack import Rack
 from support import ROOT, example, recorded
@@ -191,52 +190,3 @@ def test_a_dry_run_and_compile_contact_nothing(tmp_path):
         dfs_pulses.compile_programs(config, tmp_path / "out", shots=9, drivers=bench.drivers)
         assert not any(emulator.heard for emulator in bench._emulators.values())
     assert len(list((tmp_path / "out").rglob("*.scpi"))) == 2
-
-
-@pytest.mark.parametrize(
-    "platform", [{}, {"pulse_shape": "hann", "intermediate_frequency": "50 MHz"}]
-)
-def test_zurichs_compiler_accepts_what_compile_writes(platform, tmp_path):
-    from zhinst.seqc_compiler import compile_seqc
-
-    config = example("ion-hdawg")
-    config["platform"] |= platform
-    dfs_pulses.compile_programs(config, tmp_path / "out", shots=2000)
-    sources = sorted((tmp_path / "out").rglob("*.seqc"))
-    assert len(sources) == 4
-    for core, path in enumerate(sources):
-        _, report = compile_seqc(path.read_text(), "HDAWG8", "", core, samplerate=2e9)
-        assert (report["messages"], report["wavemem"]["exceedsFpgaMemory"]) == ("", False)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="needs a loopback address of its own")
-def test_the_command_serves_a_config_at_its_own_addresses(tmp_path):
-    text = (ROOT / "configs/nv-pulsestreamer.toml").read_text()
-    path = tmp_path / "nv.toml"
-    path.write_text(text.replace("127.0.0.1", f"127.83.{os.getpid() % 256}.1"))
-    command = [sys.executable, "-m", "dfs_drivers.emulators", path]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            assert server.stdout.readline().startswith("serving streamer, counter-q0")
-            assert dfs_pulses.run(path, shots=100, out=tmp_path / "x.dfs").shots == 100
-            with pytest.raises(InputError, match="cannot listen"), emulate(path, in_place=True):
-                pass
-        finally:
-            server.send_signal(signal.SIGTERM)
-    assert server.returncode == 0
-
-
-def test_what_cannot_be_emulated_is_refused():
-    def refused(config, message, **options):
-        with pytest.raises(InputError, match=message), emulate(config, **options):
-            pass
-
-    refused(example("ion-hdawg"), "only within Python", in_place=True)
-    refused(example("ion-chain"), "no AWG")
-    config = example("nv-pulsestreamer")
-    with emulate(config) as bench, pytest.raises(InputError, match="choose from arm, read"):
-        bench.inject("counter-q0", "drop", "upload")
-    config["instrument"][1]["driver"] = "camera"
-    refused(config, "would be run for real")
-    config["instrument"][0]["address"] = "localhost"
-    refused(config, "loopback only", in_place=True)

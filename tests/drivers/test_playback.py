@@ -7,12 +7,12 @@ from dfs_drivers.common.traces import Trace
 from drivers.rig import AWGS, block, deviation, emulated, flat, instrument, play, programs, shot
 
 # Half a step of each DAC, as a share of the amplitude: 12 bits beside four markers, 8 beside two,
-# 16 bits over the next range up, and 14 bits over 1 V.
+# 16 bits over the whole range, and 14 bits over 1 V.
 ROUNDING = {
     "awg5204": 0.5 / 2047,
     "awg70002": 0.5 / 127,
-    "hdawg": 0.5 / 32767 * 0.6 / 0.5,
-    "hdawg-2.4": 0.5 / 32767 * 2 / 1.5,
+    "hdawg": 0.5 / 32767,
+    "hdawg-2.4": 0.5 / 32767,
     "streamer": 2.5 / 32767 / 0.8,
 }
 

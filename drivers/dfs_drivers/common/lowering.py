@@ -25,7 +25,7 @@ class Runs(NamedTuple):
     levels: Floats
 
     def sample(self, start: int, stop: int) -> Floats:
-        """(samples, channels)"""
+        """The levels (samples, channels) from sample `start` up to sample `stop`."""
         return np.repeat(self.levels, np.diff(self.edges.clip(start, stop)), axis=0)
 
 
@@ -54,10 +54,12 @@ class Limits:
 
     @property
     def grid(self) -> int:
+        """The shortest time, in whole ns, that is a whole number of samples."""
         return self.rate.denominator
 
     @property
     def frame(self) -> int:
+        """The shortest time, in whole ns, that is a whole number of granules."""
         return int(lcm(self.granule, self.rate.numerator) / self.rate)
 
 

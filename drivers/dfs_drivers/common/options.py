@@ -44,6 +44,8 @@ SampleRate = Annotated[Hertz, Field(gt=0), AfterValidator(_sample_rate)]
 
 
 class AwgOptions(Section):
+    """The keys of every AWG. `amplitude` is the peak voltage of a level of 1, into 50 Ω."""
+
     amplitude: Any = None
     clock: Annotated[Literal["internal", "external"], Lower] | None = None
 
@@ -63,7 +65,11 @@ def connectors(config: InstrumentConfig, known: Collection[str]) -> dict[str, st
 
 
 class Outputs:
-    """An AWG's connectors in use: the `channel` on each, and the `volts` of a level of 1."""
+    """An AWG's connectors in use: the `channel` on each, and the `volts` of a level of 1.
+
+    `analog` and `digital` name all of its connectors, and the argument `volts` is the least and the
+    most `amplitude` that it can put out. `external_clock` tells whether it is to lock to 10 MHz.
+    """
 
     def __init__(
         self,

@@ -4,7 +4,7 @@ import math
 import re
 import socket
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from threading import Lock
@@ -18,7 +18,13 @@ from dfs_pulses.errors import InstrumentError
 
 # PyVISA-py has no time-out for writes, so a message has to fit the socket's buffer.
 MAX_MESSAGE = 32_000
-_REPLY = re.compile(r'(?:(.*?);)??([+-]?\d+), ?"((?:[^"]|"")*)"', re.DOTALL)
+COMMANDS_PER_TIMEOUT = 100  # a message gets one more `timeout` for each this many commands
+_ERROR_SECONDS = 1.0  # for the error queue of an instrument that has just failed to answer
+# An instrument drops what follows a bad command. After this query it has something to say in any
+# case, so that an error need not wait for a time-out to be seen.
+_OPENER = "*STB?"
+_ERROR = re.compile(r'([+-]?\d+), ?"((?:[^"]|"")*)"', re.DOTALL)
+_BLOCK = re.compile(rb"[+\d]+;#([1-9])(\d+)")  # the opener's answer, and an IEEE 488.2 header
 _SEPARATOR = re.compile(r';(?=[^"]*(?:"[^"]*"[^"]*)*$)')  # a semicolon outside quotes
 _MANAGER = Lock()
 
@@ -37,23 +43,28 @@ def _resource(text: str) -> str:
 
 
 class VisaOptions(Section):
+    """The keys of a VISA instrument: its `address`, and the `timeout` of one reply in seconds."""
+
     address: Annotated[str, AfterValidator(_resource)]
     timeout: PositiveSeconds = 10.0
 
 
 class Link:
-    """An exchange that breaks off closes the link, so that no stale reply is ever read."""
+    """A connection to one SCPI instrument. All methods raise InstrumentError for what goes wrong.
+
+    An exchange that breaks off closes the link, so that no stale reply is ever read.
+    """
 
     def __init__(self, options: VisaOptions) -> None:
         self._options = options
         self._session: Any = None
 
     def connect(self, model: str) -> str:
-        """The identity of an instrument whose model starts with `model`."""
+        """Connect, and return the identity. Refuse an instrument whose model is not `model`."""
         self.close()
         with talking_to(self._options.address):
             self._open()
-        with self._exchange() as session:
+        with self._session_or_close() as session:
             identity = str(session.query("*IDN?")).strip()
             fields = [field.strip().upper() for field in identity.split(",")]
             if len(fields) != 4 or not fields[1].startswith(model):
@@ -64,34 +75,64 @@ class Link:
         return identity
 
     def close(self) -> None:
+        """Drop the connection, if there is one."""
         session, self._session = self._session, None
         if session is not None:
             with suppress(Exception):
                 session.close()
 
-    def ask(self, *commands: str) -> list[str]:
-        """Send one message, and return the answers to the queries in it."""
-        with self._exchange() as session:
-            return self._answers(session.query(_join([*commands, "SYST:ERR?"])), commands)
+    def ask(self, *commands: str, work: float = 0) -> list[str]:
+        """Send one message, and return the answers to the queries in it.
+
+        `work` is how many times `timeout` the instrument may need beyond the usual.
+        """
+        sent = _join(commands)
+        with self._exchange(sent, work + len(commands) / COMMANDS_PER_TIMEOUT) as session:
+            reply = str(session.query(_join([_OPENER, *commands]))).strip()
+        answers = _SEPARATOR.split(reply)[1:]
+        if len(answers) != sum("?" in text.split(" ")[0] for text in commands):
+            self.close()
+            raise InstrumentError(f"incomplete reply {reply[-60:]!r} to {sent[:60]!r}")
+        return answers
+
+    def ask_block(self, query: str) -> bytes:
+        """Send a query whose answer is a binary block of definite length, and return its data."""
+        with self._exchange(query) as session:
+            session.write(_join([_OPENER, query]))
+            reply = bytes(session.read_raw())  # up to the first byte that looks like a line's end
+            if header := _BLOCK.match(reply):
+                digits = int(header[1])
+                start, size = header.start(2) + digits, int(header[2][:digits])
+                if (missing := start + size + len(b"\n") - len(reply)) > 0:
+                    reply += session.read_bytes(missing)
+        if not header or reply[start + size :] != b"\n":
+            self.close()
+            raise InstrumentError(f"incomplete reply {reply[:40]!r} to {query!r}")
+        return reply[start : start + size]
 
     def numbers(self, *queries: str) -> list[float]:
+        """Like `ask`, for queries that are each answered by a number."""
         answers = self.ask(*queries)
         with talking_to(f"{self._options.address}, {_join(queries)}"):
             return [float(answer) for answer in answers]
 
-    def send(self, commands: Iterable[str]) -> None:
-        batch: list[str] = []
-        size = 0
-        for command in commands:
-            if (size := size + len(command) + 2) > MAX_MESSAGE:
-                self._write(_join(batch).encode())
-                batch, size = [], len(command)
-            batch.append(command)
-        if batch:
-            self._write(_join(batch).encode())
+    def send(self, commands: Iterable[str], work: float = 0) -> None:
+        """Send commands that have no answer, many to a message. `work` is as for `ask`."""
+        for batch in _batches(commands):
+            message = _join(batch)
+            with self._exchange(message, work + len(batch) / COMMANDS_PER_TIMEOUT) as session:
+                session.write_raw(message.encode() + b"\n")
+
+    def send_each(self, commands: Sequence[str]) -> None:
+        """Send each command in a message of its own, so that a bad one stops none of the rest."""
+        with self._exchange(_join(commands)) as session:
+            for command in commands:
+                session.write(_join([command]))
 
     def send_block(self, command: str, data: bytes) -> None:
-        self._write(f"{command},#9{len(data):09d}".encode() + data)
+        """Send a command whose last argument is a binary block."""
+        with self._exchange(command) as session:
+            session.write_raw(f"{command},#9{len(data):09d}".encode() + data + b"\n")
 
     def apply(self, settings: Mapping[str, Setting]) -> None:
         """Make settings, words in their short form, and read them back."""
@@ -99,6 +140,7 @@ class Link:
         self.verify(settings)
 
     def verify(self, settings: Mapping[str, Setting]) -> None:
+        """Read settings back, and raise if one differs from the value given."""
         answers = self.ask(*(f"{key}?" for key in settings))
         for (key, value), answer in zip(settings.items(), answers, strict=True):
             if not _same(value, answer):
@@ -107,24 +149,28 @@ class Link:
                     "options, and that nothing else controls it"
                 )
 
-    def _write(self, message: bytes) -> None:
-        # In a message of its own, since an instrument drops what follows a bad command.
-        with self._exchange() as session:
-            session.write_raw(message + b"\n")
-            self._answers(session.query("SYST:ERR?"), [message[:40].decode("ascii", "replace")])
-
-    def _answers(self, reply: str, commands: Iterable[str]) -> list[str]:
-        sent = list(commands)
-        match = _REPLY.fullmatch(reply.strip())
-        if match and int(match[2]):
-            raise InstrumentError(f'error {match[2]}, "{match[3]}", after {_join(sent)[:60]!r}')
-        answers = _SEPARATOR.split(match[1]) if match and match[1] is not None else []
-        if not match or len(answers) != sum("?" in text.split(" ")[0] for text in sent):
-            raise InstrumentError(f"incomplete reply {reply[-60:]!r} to {_join(sent)[:60]!r}")
-        return answers
+    @contextmanager
+    def _exchange(self, sent: str, work: float = 0) -> Iterator[Any]:
+        """Lend the session, and then read the error queue in a message that cannot be dropped."""
+        with self._session_or_close() as session:
+            session.timeout = math.ceil(self._options.timeout * (1 + work) * 1e3)
+            try:
+                yield session
+            except Exception:
+                # An instrument that refused the message may have dropped its whole reply.
+                session.timeout = math.ceil(min(self._options.timeout, _ERROR_SECONDS) * 1e3)
+                reply = ""
+                with suppress(Exception):
+                    reply = session.query("SYST:ERR?")
+                _raise_reported(reply, sent)
+                raise
+            reply = session.query("SYST:ERR?")
+            _raise_reported(reply, sent)
+            if not _ERROR.fullmatch(reply.strip()):
+                raise InstrumentError(f"incomplete reply {reply[-60:]!r} after {sent[:60]!r}")
 
     @contextmanager
-    def _exchange(self) -> Iterator[Any]:
+    def _session_or_close(self) -> Iterator[Any]:
         try:
             with talking_to(self._options.address):
                 yield connected(self._session)
@@ -149,7 +195,22 @@ class Link:
         if isinstance(session, pyvisa.resources.TCPIPSocket):
             _no_delay(session)
         else:
-            session.clear()  # only a socket starts with an empty output queue
+            _clear(session)  # only a socket starts with an empty output queue
+
+
+def _clear(session: Any) -> None:
+    """Drop a reply that an earlier session left unread.
+
+    PyVISA-py cannot do so over USB. There the next message drops it, as IEEE 488.2 demands, and
+    `*CLS` then takes the resulting error off the queue.
+    """
+    import pyvisa
+
+    try:
+        session.clear()
+    except pyvisa.VisaIOError as error:
+        if error.error_code != pyvisa.constants.StatusCode.error_nonsupported_operation:
+            raise
 
 
 @cache
@@ -169,13 +230,35 @@ def _no_delay(session: Any) -> None:
         interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
+def _raise_reported(reply: str, sent: str) -> None:
+    """Raise the error, if any, in the answer to SYST:ERR?."""
+    if (error := _ERROR.fullmatch(reply.strip())) and int(error[1]):
+        raise InstrumentError(f'error {error[1]}, "{error[2]}", after {sent[:60]!r}')
+
+
+def _batches(commands: Iterable[str]) -> Iterator[list[str]]:
+    """The commands in groups that each fit one message."""
+    batch: list[str] = []
+    size = 0
+    for command in commands:
+        length = len(command) + len(";:")
+        if batch and size + length > MAX_MESSAGE:
+            yield batch
+            batch, size = [], 0
+        batch.append(command)
+        size += length
+    if batch:
+        yield batch
+
+
 def _join(commands: Iterable[str]) -> str:
     return ";".join(text if text.startswith("*") else ":" + text for text in commands)
 
 
 def _same(value: Setting, answer: str) -> bool:
     if isinstance(value, str):
-        return answer.strip().upper() == value.upper()
+        # SCPI leaves out a word's number if it is 1, as in INP for INP1.
+        return value.upper() in (answer.strip().upper(), answer.strip().upper() + "1")
     try:
         # Levels are rounded to the instrument's resolution; counts and rates must be exact.
         return abs(float(answer) - value) <= (2.6e-3 if isinstance(value, float) else 0)

@@ -9,6 +9,7 @@ from dfs_pulses.errors import InputError, InstrumentError
 
 
 def require(module: str, extra: str) -> Any:
+    """Import a vendor's module, or raise InputError with the `extra` that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -18,7 +19,7 @@ def require(module: str, extra: str) -> Any:
 
 
 def connected(handle: Any) -> Any:
-    """Raising, `safe` never passes for done on an instrument that it has not reached."""
+    """Return the handle, or raise if it is None, so that `safe` cannot pass without a link."""
     if handle is None:
         raise InstrumentError("it is not connected")
     return handle

@@ -37,9 +37,9 @@ class _Cable:
 class Bench:
     """Emulated instruments, cabled to each other and to the simulated lab. `emulate` makes one.
 
-    `drivers` holds the real drivers, pointed at the emulators: pass it to `run` or `check`. With
-    `real_time`, `overrun` is the number of seconds by which blocks have ended late because the
-    simulation could not keep up.
+    `drivers` holds the real drivers, pointed at the emulators: pass it to `run` or `check`.
+    `overrun` is the number of seconds by which the simulation has made blocks last longer than they
+    were meant to, which is no time at all unless they play in `real_time`.
     """
 
     def __init__(
@@ -127,11 +127,13 @@ class Bench:
             raise InputError("no AWG can be emulated; add an [[instrument]] table for one")
 
     def _start(self, leader: AwgEmulator) -> None:
+        began = time.monotonic()
         if self._real_time and leader.keeps_time:
             leader.playing_until = math.inf  # until the block's duration is known
-            Thread(target=self._play_in_real_time, args=(leader, time.monotonic())).start()
+            Thread(target=self._play_in_real_time, args=(leader, began)).start()
         else:
             self._play(leader)
+            self.overrun += time.monotonic() - began
 
     def _play_in_real_time(self, leader: AwgEmulator, began: float) -> None:
         with self._lock:

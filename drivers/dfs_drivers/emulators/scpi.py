@@ -24,16 +24,17 @@ class Refused(Exception):
 
 
 def require(condition: object, text: str, code: int = -222) -> None:
+    """Refuse the command, with this SCPI error, unless the condition holds."""
     if not condition:
         raise Refused(code, text)
 
 
 class ScpiEmulator(Emulator):
-    """Tables are by header, with # for a number in it.
+    """A SCPI instrument, described by tables whose keys are headers with # for a number.
 
     `commands` get those numbers and then the arguments. `settings` hold a default and what is
-    allowed. `marks` name the headers at which a stage is reached. `heard` keeps an example of
-    each header.
+    allowed. `marks` name the headers at which a stage is reached. `heard` keeps an example of each
+    header.
     """
 
     identity: str
@@ -48,6 +49,7 @@ class ScpiEmulator(Emulator):
         self.heard: dict[str, list[Any]] = {}
 
     def serve(self, stack: ExitStack, in_place: bool) -> None:
+        """Listen on a raw socket: at the config's address if `in_place`, else at a free port."""
         host, port = "127.0.0.1", 0
         if in_place:
             given = str(self.config.options.get("address"))
@@ -59,9 +61,11 @@ class ScpiEmulator(Emulator):
         self.address = f"TCPIP::{host}::{port}::SOCKET"
 
     def redirect(self, config: InstrumentConfig) -> InstrumentConfig:
+        """The instrument's table, with this emulator's address."""
         return with_options(config, address=self.address)
 
     def value(self, header: str) -> str:
+        """The present value of a setting, such as `OUTP1:STAT`."""
         return self.values.get(header, self.settings[re.sub(r"\d+", "#", header)][0])
 
     def _talk(self, connection: socket.socket) -> None:
@@ -72,14 +76,16 @@ class ScpiEmulator(Emulator):
                     replies, struck = self._message(*message)
                 fault = fault or struck
                 if replies:
-                    reply = ";".join(replies)
+                    reply = b";".join(x if isinstance(x, bytes) else x.encode() for x in replies)
                     reply = reply[: len(reply) // 2] if fault == "short" else reply
-                    if not answer(connection, reply.encode() + b"\n", fault):
+                    if not answer(connection, reply + b"\n", fault):
                         return
                     fault = None
 
-    def _message(self, text: str, block: bytes | None) -> tuple[list[str], str | None]:
-        replies, fault = [], None
+    def _message(self, text: str, block: bytes | None) -> tuple[list[str | bytes], str | None]:
+        """Run a message's commands, and drop those that follow a bad one, as instruments do."""
+        replies: list[str | bytes] = []
+        fault = None
         for command in text.split(";"):
             header, _, rest = command.strip().lstrip(":").partition(" ")
             arguments: list[Any] = [word.strip().strip('"') for word in rest.split(",") if word]
@@ -92,10 +98,12 @@ class ScpiEmulator(Emulator):
                 reply = self._run(header, pattern, arguments + [block] * (block is not None))
             except Refused as error:
                 self.errors.append(str(error))
+                break
             except (TypeError, ValueError):
                 self.errors.append('-220,"Parameter error"')
-            else:
-                replies += [str(reply)] * header.endswith("?")
+                break
+            if header.endswith("?"):
+                replies.append(reply if isinstance(reply, bytes) else str(reply))
         return replies, fault
 
     def _run(self, header: str, pattern: str, arguments: list[Any]) -> Any:
@@ -105,12 +113,12 @@ class ScpiEmulator(Emulator):
             return self.errors.clear()
         if header == "SYST:ERR?":
             return self.errors.pop(0) if self.errors else '0,"No error"'
-        if header in ("*IDN?", "*OPC?"):
-            return self.identity if header == "*IDN?" else 1
+        if header in (common := {"*IDN?": self.identity, "*OPC?": 1, "*STB?": 0}):
+            return common[header]
         require(pattern.rstrip("?") in self.settings, "Undefined header", -113)
         if header.endswith("?"):
             return self.value(header[:-1])
-        (value,), allowed = arguments, self.settings[pattern][1]
+        value, allowed = ",".join(arguments), self.settings[pattern][1]
         fine = allowed(float(value)) if callable(allowed) else value.upper() in allowed
         require(fine, f"Data out of range; {header}")
         self.values[header] = value.upper()

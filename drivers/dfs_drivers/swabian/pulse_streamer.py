@@ -1,13 +1,18 @@
 """Swabian Pulse Streamer 8/2: each block is one list of steps, so nothing is sampled at all."""
 
 import logging
+import time
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from fractions import Fraction
+from http.client import HTTPConnection
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
 
 import numpy as np
 
-from dfs_drivers.common.lowering import Runs, gather
+from dfs_drivers.common.lowering import Runs
 from dfs_drivers.common.options import AwgOptions, Host, Outputs
 from dfs_drivers.common.vendor import connected, require, talking_to
 from dfs_drivers.common.waiting import wait_played
@@ -21,17 +26,20 @@ if TYPE_CHECKING:
 
 STEP = np.dtype([("count", "<u4"), ("digi", "<u1"), ("a0", "<i2"), ("a1", "<i2")])
 MAX_STEPS = 1_000_000  # half of what the client takes, to leave room on older firmware
-_LONGEST = 2**31
+_STEPS_PER_TIMEOUT = 250_000  # a block gets one more `timeout` to load for each this many steps
+_LONGEST = 2**31  # ns of one step
 _SHORTEST_PULSE = 3  # ns; 2 on newer hardware
 
 
 class Options(AwgOptions):
+    """The keys of a Pulse Streamer. `timeout` is for one reply, in seconds."""
+
     address: Host
     timeout: PositiveSeconds = 10.0
 
 
 class PulseStreamer:
-    """Connectors are d0 to d7, a0 and a1."""
+    """An `Awg` with the digital connectors d0 to d7, and the analog ones a0 and a1."""
 
     def __init__(self, config: InstrumentConfig) -> None:
         self.options = Options.parse(config.options)
@@ -41,11 +49,13 @@ class PulseStreamer:
         self._leader = config.leader
         self._where = f"Pulse Streamer at {self.options.address}"
         self._client: Any = None
+        self._started: float | None = None
 
     def prepare(self, programs: Sequence["Loop"]) -> int:
+        """Lower the programs, refuse what does not fit, and return the most shots in a block."""
         shots = [self._steps(runs) for runs in self.outputs.runs(programs, Fraction(1, self.grid))]
-        self._all, self._sizes = np.concatenate(shots), np.array([len(shot) for shot in shots])
-        if (longest := int(self._sizes.max())) > MAX_STEPS:
+        self._shots = [shot.tobytes() for shot in shots]
+        if (longest := max(map(len, shots))) > MAX_STEPS:
             raise InputError(
                 f"a shot needs {longest} steps, and {MAX_STEPS} fit; use square pulses"
             )
@@ -71,12 +81,18 @@ class PulseStreamer:
         steps["count"][np.cumsum(parts) - 1] = lengths - (parts - 1) * _LONGEST
         return steps
 
+    def _block(self, order: Ints) -> Any:
+        """The steps of these shots. Joining bytes is many times faster than indexing records."""
+        return np.frombuffer(b"".join([self._shots[n] for n in order.tolist()]), STEP)
+
     def native(self, order: Ints) -> Mapping[str, bytes]:
-        rows = self._all[gather(self._sizes, order)].tolist()
+        """The steps of shots in this `order` (shots,), as a .csv file."""
+        rows = self._block(order).tolist()
         lines = ["ns,digital,a0,a1", *(",".join(map(str, row)) for row in rows), ""]
         return {".csv": "\n".join(lines).encode()}
 
     def connect(self) -> str:
+        """Connect with the vendor's client, and return the instrument's identity."""
         self.close()
         self._api = require("pulsestreamer", "pulsestreamer")
         with talking_to(self._where):
@@ -87,6 +103,7 @@ class PulseStreamer:
             )
 
     def upload(self) -> None:
+        """Choose the clock and the trigger. The steps are sent with each block."""
         api, client = self._api, self._client
         clock = api.ClockSource["EXT_10MHZ" if self.outputs.external_clock else "INTERNAL"]
         start = api.TriggerStart["SOFTWARE" if self._leader else "HARDWARE_RISING"]
@@ -100,29 +117,40 @@ class PulseStreamer:
                 raise InstrumentError(f"it reads back {found}, not {wanted}; check its clock input")
 
     def arm(self, block: Block) -> None:
-        client = self._client
+        """Send the block's steps, which then wait for `start` or for a trigger."""
+        client, steps = self._client, self._block(block.order)
         with talking_to(self._where):
-            client.stream(self._all[gather(self._sizes, block.order)], n_runs=1)
+            client.allow(self.options.timeout * (1 + len(steps) / _STEPS_PER_TIMEOUT))
+            try:
+                client.stream(steps, n_runs=1)
+            finally:
+                client.allow(self.options.timeout)
+            self._started = time.monotonic()  # a follower may be triggered from now on
             if not client.hasSequence() or client.isStreaming():
                 raise InstrumentError("it does not wait with the block; check for stray triggers")
 
     def start(self) -> None:
+        """Play the steps once."""
+        self._started = time.monotonic()
         with talking_to(self._where):
             self._client.startNow()
 
     def wait(self, block: Block) -> None:
+        """Return when the steps have played, and raise if they ran out on the way."""
         with talking_to(self._where):
-            wait_played(self._client.hasFinished, block, self._leader)
+            wait_played(self._client.hasFinished, block, self._leader, self._started)
             if self._client.getUnderflow():
                 raise InstrumentError("it ran out of data in mid-block; use fewer or longer pulses")
 
     def safe(self) -> None:
+        """Put all outputs at 0 V, and drop the steps."""
         with talking_to(self._where):
-            connected(self._client).constant()  # all outputs at 0 V, and the sequence is dropped
+            connected(self._client).constant()
             if self._client.isStreaming():
                 raise InstrumentError("it does not stop; switch it off")
 
     def close(self) -> None:
+        """Drop the connection."""
         client, self._client = self._client, None
         if client is not None:
             client.__del__()  # the client's only way to close its socket
@@ -136,8 +164,21 @@ def _open(api: Any, options: Options) -> Any:
     class Client(api.PulseStreamer):  # type: ignore[misc]
         _has_binary = False  # its __del__ reads this, even after __init__ has failed
 
+        def allow(self, seconds: float) -> None:
+            """Set the time-out of both ports, which the vendor fixes at 10 s."""
+            self.proxy.client.transport.request_kwargs["timeout"] = seconds
+            if self._socket is not None:
+                self._socket.settimeout(seconds)
+
     client = Client(options.address)
-    client.proxy.client.transport.request_kwargs["timeout"] = options.timeout
-    if client._socket is not None:
-        client._socket.settimeout(options.timeout)
+    client.proxy.client.transport.post = _post
+    client.allow(options.timeout)
     return client
+
+
+def _post(url: str, data: bytes, timeout: float) -> SimpleNamespace:
+    """Stands in for `requests.post`, which takes over a millisecond to set itself up each time."""
+    address = urlsplit(url)
+    with closing(HTTPConnection(address.netloc, timeout=timeout)) as connection:
+        connection.request("POST", address.path, data)
+        return SimpleNamespace(content=connection.getresponse().read())

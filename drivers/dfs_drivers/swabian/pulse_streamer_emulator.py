@@ -25,6 +25,8 @@ _MARKS = {"setTrigger": "upload", "startNow": "start", "hasFinished": "wait"}
 
 
 class PulseStreamerEmulator(AwgEmulator):
+    """Serves the vendor's own client on both of the instrument's ports."""
+
     keeps_time = True
 
     def __init__(self, config: InstrumentConfig, lock: RLock) -> None:
@@ -35,6 +37,7 @@ class PulseStreamerEmulator(AwgEmulator):
         self._clock, self._trigger, self._rearm = 0, _IMMEDIATE, 0
 
     def serve(self, stack: ExitStack, in_place: bool) -> None:
+        """Listen at the config's address if `in_place`, or else at a free one on loopback."""
         # The ports are fixed, so emulators differ in their address. Not every system has more
         # loopback addresses than 127.0.0.1.
         hosts = [f"127.82.{os.getpid() % 256}.{n}" for n in range(1, 33)] + ["127.0.0.1"]
@@ -52,6 +55,7 @@ class PulseStreamerEmulator(AwgEmulator):
                 return
 
     def driver(self, config: InstrumentConfig) -> PulseStreamer:
+        """The real driver, pointed at this emulator."""
         return PulseStreamer(with_options(config, address=self.address))
 
     def _talk_rpc(self, connection: socket.socket) -> None:
@@ -133,13 +137,16 @@ class PulseStreamerEmulator(AwgEmulator):
 
     @property
     def waiting(self) -> bool:
+        """Whether an edge at the trigger input would start it."""
         return self._armed and self._trigger == _RISING
 
     @property
     def live(self) -> bool:
+        """Whether it plays, is armed, or has an output switched on."""
         return self._armed or self.playing or any(self._rest)
 
     def play(self) -> list[Stream]:
+        """Play the loaded steps once, and return what the ten outputs did."""
         self._finished = True
         steps, order = _distinct(self._steps)
         digital = np.unpackbits(steps["digital"][:, None], axis=1, bitorder="little")

@@ -18,6 +18,8 @@ _Input = Annotated[int, Field(strict=True, ge=1, le=_INPUTS)]
 
 
 class Options(Section):
+    """The keys of a Time Tagger. The gates are numbers of inputs; `threshold` is in volts."""
+
     serial: Annotated[str, Field(pattern=r"^[A-Za-z0-9]+$")]  # none would mean "any that is found"
     count_gate: _Input | None = None
     herald_gate: _Input | None = None
@@ -25,7 +27,7 @@ class Options(Section):
 
 
 class TimeTagger:
-    """Connectors are the inputs 1, 2, ... `api` stands in for the vendor's module."""
+    """A `Detector` with the inputs 1, 2, … as connectors. `api` stands in for Swabian's module."""
 
     def __init__(self, config: InstrumentConfig, api: Any = None) -> None:
         self.options = options = Options.parse(config.options)
@@ -47,10 +49,12 @@ class TimeTagger:
         self._counters: dict[int, Any] = {}
 
     def prepare(self, windows: Mapping[str, float]) -> int:
+        """Take each measurement's gate length in seconds, and return the most shots in a block."""
         self._windows = dict(windows)
         return 1_000_000
 
     def connect(self) -> str:
+        """Open the tagger, refuse one that lacks a wired input, and return its identity."""
         self.close()
         self._api = self._api or require("Swabian.TimeTagger", "timetagger")
         with talking_to(self._where):
@@ -60,6 +64,7 @@ class TimeTagger:
             return f"Swabian Instruments,{tagger.getModel()},{tagger.getSerial()}"
 
     def arm(self, block: Block) -> None:
+        """Set the thresholds, and start a fresh counter for each gate."""
         self.safe()
         tagger, threshold = self._tagger, self.options.threshold
         with talking_to(self._where):
@@ -84,6 +89,7 @@ class TimeTagger:
             tagger.getOverflowsAndClear()
 
     def read(self, block: Block) -> Mapping[str, Ints]:
+        """Each measurement's counts (gates,). Raises if a gate had the wrong length."""
         outcomes: dict[str, Ints] = {}
         with talking_to(self._where):
             self._sync(block)
@@ -112,12 +118,14 @@ class TimeTagger:
             raise InstrumentError(f"no data for {block.timeout:g} s; check its USB cable")
 
     def safe(self) -> None:
+        """Stop the counters."""
         counters, self._counters = self._counters, {}
         with talking_to(self._where):
             for counter in counters.values():
                 counter.stop()
 
     def close(self) -> None:
+        """Release the tagger."""
         tagger, self._tagger, self._counters = self._tagger, None, {}
         if tagger is not None:
             with talking_to(self._where):

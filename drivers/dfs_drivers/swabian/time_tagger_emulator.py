@@ -13,6 +13,8 @@ from dfs_pulses.instruments import InstrumentConfig
 
 
 class TimeTaggerEmulator(DetectorEmulator):
+    """Gives the driver an `api` in place of the vendor's module, and feeds its `counters`."""
+
     def __init__(self, config: InstrumentConfig, lock: RLock) -> None:
         super().__init__(config, lock)
         self._options = Options.parse(config.options)
@@ -24,9 +26,11 @@ class TimeTaggerEmulator(DetectorEmulator):
         )
 
     def driver(self, config: InstrumentConfig) -> TimeTagger:
+        """The real driver, pointed at this emulator."""
         return TimeTagger(config, self.api)
 
     def count(self, name: str, connector: int, clicks: Ints, widths: Floats) -> None:
+        """Add the gates to each running counter that watches this input and its gate."""
         gate = self._options.herald_gate if name == "herald" else self._options.count_gate
         for counter in self.counters:
             if gate and counter.edges == (gate, -gate) and connector in counter.clicks:
@@ -35,6 +39,8 @@ class TimeTaggerEmulator(DetectorEmulator):
 
 
 class Tagger:
+    """The methods of Swabian's TimeTagger that the driver calls, as Swabian documents them."""
+
     def __init__(self, device: TimeTaggerEmulator) -> None:
         self.device = device
         self.short = False
@@ -78,6 +84,8 @@ class Tagger:
 
 
 class GatedCounter:
+    """The methods of Swabian's GatedCounter that the driver calls. Widths are in ps."""
+
     def __init__(
         self,
         tagger: Tagger,

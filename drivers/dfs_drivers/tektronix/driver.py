@@ -1,6 +1,7 @@
 """Tektronix AWG5200 and AWG70000: a subsequence for each program, a sequence for each block."""
 
 import re
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
@@ -20,11 +21,19 @@ if TYPE_CHECKING:
 
 MAX_STEPS = 16_383
 MAX_REPEATS = 2**20
+STEPS_PER_TIMEOUT = 500  # a sequence gets one more `timeout` to load for each this many steps
 _OURS = re.compile(r'"?(dfs_\w+)"?', re.ASCII)
 _STOPPED, _WAITING = 0, 1
 
 
 class Model(NamedTuple):
+    """The limits of one model.
+
+    `marker_bits` are the places of a channel's markers in a marker byte, and `bits` is the DAC's
+    resolution without markers. Waveforms have `minimum` samples or more, in steps of `granule`.
+    `max_rate` is in Hz, and `volts` are the least and the most `amplitude`.
+    """
+
     channels: int
     marker_bits: tuple[int, ...]
     bits: int
@@ -48,12 +57,14 @@ def _model(text: str) -> str:
 
 
 class Options(VisaOptions, AwgOptions):
+    """The keys of a Tektronix AWG. `sample_rate` is in Hz."""
+
     model: Annotated[str, AfterValidator(_model)]
     sample_rate: SampleRate = 1e9
 
 
 class TektronixAwg:
-    """Connectors are ch1, ch2, ... and their markers ch1.m1, ... Followers wait for trigger A."""
+    """An `Awg` with connectors ch1, ch2, … and markers ch1.m1, … Followers wait for trigger A."""
 
     def __init__(self, config: InstrumentConfig) -> None:
         self.options = options = Options.parse(config.options)
@@ -75,14 +86,18 @@ class TektronixAwg:
         self._waves: dict[tuple[bytes, bytes], str] = {}
         self._subsequences: list[str] = []
         self._has_block = False
+        self._loading = 0.0  # the work of loading the present block, in time-outs
+        self._started: float | None = None
 
     def prepare(self, programs: Sequence["Loop"]) -> int:
+        """Lower the programs, refuse what does not fit, and return the most shots in a block."""
         lowered = lower(self.outputs.runs(programs, self._limits.rate), self._limits)
         self._waves.clear()
         self._idle = self._split(np.zeros((self._model.minimum, len(self.outputs.channel))))
         names = [self._split(wave) for wave in lowered.waves]
         distinct = {steps: f"dfs_p{n}" for n, steps in enumerate(dict.fromkeys(lowered.programs))}
         self._names = [distinct[steps] for steps in lowered.programs]
+        self._sizes = np.array([len(steps) for steps in lowered.programs])
         self._subsequences = []
         for steps, name in distinct.items():
             self._subsequences.append(f'SLIS:SEQ:NEW "{name}",{len(steps)},{len(self._tracks)}')
@@ -119,7 +134,7 @@ class TektronixAwg:
             markers = [int(key[-1]) for key in self.outputs.channel if key.startswith(f"ch{n}.")]
             settings[f"SOUR{n}:DAC:RES"] = self._model.bits - max(markers, default=0)
             if volts := self.outputs.volts.get(f"ch{n}"):
-                settings[f"SOUR{n}:VOLT:LEV:IMM:AMPL"] = 2 * volts
+                settings[f"SOUR{n}:VOLT:LEV:IMM:AMPL"] = 2 * volts  # peak to peak
             # A marker that rests at its first sample would open a gate before the block begins.
             settings[f"OUTP{n}:WVAL:ANAL:STAT"] = "ZERO"
             for m in markers:
@@ -149,17 +164,24 @@ class TektronixAwg:
         commands += _step("dfs_block", last, self._idle, "INF")
         if not self._leader:
             commands.append('SLIS:SEQ:STEP1:WINP "dfs_block",ATR')
+        return commands
+
+    def _assignments(self) -> list[str]:
+        """Commands that load the block's sequence into the channels."""
         tracks = enumerate(self._tracks, 1)
-        return commands + [f'SOUR{n}:CASS:SEQ "dfs_block",{track}' for track, n in tracks]
+        return [f'SOUR{n}:CASS:SEQ "dfs_block",{track}' for track, n in tracks]
 
     def native(self, order: Ints) -> Mapping[str, bytes]:
+        """The commands that would load shots in this `order` (shots,), as a .scpi file."""
         lines = [f"{key} {value}".encode() for key, value in self._settings().items()]
         for command, data in self._transfers():
             lines.append(command.encode() + (b",#9%09d%b" % (len(data), data) if data else b""))
-        lines += [command.encode() for command in self._subsequences + self._block(order)]
+        commands = self._subsequences + self._block(order) + self._assignments()
+        lines += [command.encode() for command in commands]
         return {".scpi": b"\n".join([*lines, b""])}
 
     def connect(self) -> str:
+        """Connect, refuse an AWG with tighter limits than its model's, and return its identity."""
         identity = self._link.connect(self.options.model)
         minimum, granule, steps, repeats = self._link.numbers(
             "WLIS:WAV:LMIN?", "WLIS:WAV:GRAN?", "SLIS:SEQ:STEP:MAX?", "SLIS:SEQ:STEP:RCO:MAX?"
@@ -175,12 +197,14 @@ class TektronixAwg:
         return identity
 
     def upload(self) -> None:
+        """Apply the settings, and replace our waveforms and subsequences. The outputs stay off."""
         link = self._link
         link.send(f"SOUR{n + 1}:CASS:CLE" for n in range(self._model.channels))
         # Only what an earlier run left is deleted: the lab's own waveforms stay.
         (size,) = link.numbers("SLIS:SIZE?")
         sequences = link.ask(*(f"SLIS:NAME? {n + 1}" for n in range(int(size))))
-        link.send(f'SLIS:SEQ:DEL "{name}"' for name in sorted(_ours(sequences)))
+        deletions = [f'SLIS:SEQ:DEL "{name}"' for name in sorted(_ours(sequences))]
+        link.send(deletions, work=MAX_STEPS / STEPS_PER_TIMEOUT)  # of unknown length
         waves = link.ask("WLIS:LIST?")[0].split(",")
         link.send(f'WLIS:WAV:DEL "{name}"' for name in _ours(waves))
         self._has_block = False
@@ -196,11 +220,15 @@ class TektronixAwg:
         link.send(self._subsequences)
 
     def arm(self, block: Block) -> None:
+        """Load the block's sequence and switch the channels on. A follower awaits its trigger."""
         link = self._link
         link.ask("AWGC:STOP:IMM", "*OPC?")
-        link.send(['SLIS:SEQ:DEL "dfs_block"'] * self._has_block + self._block(block.order))
+        if self._has_block:
+            link.send(['SLIS:SEQ:DEL "dfs_block"'], work=self._loading)
+        link.send(self._block(block.order))
         self._has_block = True
-        link.ask("*OPC?")
+        self._loading = float(self._sizes[block.order].sum()) / STEPS_PER_TIMEOUT
+        link.ask(*self._assignments(), "*OPC?", work=self._loading)
         link.apply({"OUTP:OFF": 0} | {f"OUTP{n}:STAT": 1 for n in self._tracks})
         if not self._leader:
             self.start()
@@ -208,26 +236,34 @@ class TektronixAwg:
                 raise InstrumentError("it does not wait for trigger A; check for stray triggers")
 
     def start(self) -> None:
-        self._link.ask("AWGC:RUN:IMM", "*OPC?")
+        """Run the loaded sequence."""
+        self._started = time.monotonic()
+        # Tektronix does not say whether a sequence is loaded when it is assigned or when it is run.
+        self._link.ask("AWGC:RUN:IMM", "*OPC?", work=self._loading)
 
     def wait(self, block: Block) -> None:
+        """Return when the sequencer has reached the idle step at the block's end."""
+
         def over() -> bool:
             state, step = self._link.ask("AWGC:RST?", f"SOUR{self._tracks[0]}:SCST?")
             if state.strip() == str(_STOPPED):
                 raise InstrumentError("it stopped in the middle of a block")
             return step.strip('" ') == str(len(block.order) + 1)
 
-        wait_played(over, block, self._leader)
+        wait_played(over, block, self._leader, self._started)
 
     def _state(self) -> float:
         return self._link.numbers("AWGC:RST?")[0]
 
     def safe(self) -> None:
+        """Stop, and switch every channel off."""
         off = {f"OUTP{n + 1}:STAT": 0 for n in range(self._model.channels)}
-        self._link.ask("*CLS", "AWGC:STOP:IMM", *(f"{key} 0" for key in off), "*OPC?")
+        self._link.send_each(["*CLS", "AWGC:STOP:IMM", *(f"{key} 0" for key in off)])
+        self._link.ask("*OPC?")
         self._link.verify(off | {"AWGC:RST": _STOPPED})
 
     def close(self) -> None:
+        """Drop the connection."""
         self._link.close()
 
 

@@ -26,6 +26,8 @@ class _Step:
 
 
 class TektronixEmulator(ScpiEmulator, AwgEmulator):
+    """Holds waveforms and sequences under the limits of the config's model, and plays them."""
+
     keeps_time = True
 
     def __init__(self, config: InstrumentConfig, lock: RLock) -> None:
@@ -88,6 +90,7 @@ class TektronixEmulator(ScpiEmulator, AwgEmulator):
         }
 
     def driver(self, config: InstrumentConfig) -> TektronixAwg:
+        """The real driver, pointed at this emulator."""
         return TektronixAwg(self.redirect(config))
 
     def _new_wave(self, name: str, size: str) -> None:
@@ -166,14 +169,17 @@ class TektronixEmulator(ScpiEmulator, AwgEmulator):
 
     @property
     def waiting(self) -> bool:
+        """Whether an edge at the trigger input would start it."""
         sequences = [self.sequences[name] for name, _ in self._assets.values()]
         return self._state == 1 and any(steps[0].wait == "ATR" for steps in sequences)
 
     @property
     def live(self) -> bool:
+        """Whether it plays, is armed, or has an output switched on."""
         return bool(self._state) or any(self.value(f"OUTP{n}:STAT") == "1" for n in range(1, 9))
 
     def play(self) -> list[Stream]:
+        """Run the sequence up to its endless step, and return each live channel's output."""
         streams, self._state = [], 2
         markers = range(1, len(self.model.marker_bits) + 1)
         for channel, (name, track) in self._assets.items():

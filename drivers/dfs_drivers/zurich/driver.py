@@ -2,7 +2,9 @@
 
 import io
 import json
+import logging
 import math
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -23,7 +25,9 @@ from dfs_pulses.instruments import Block, InstrumentConfig
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop
 
-RANGES = (0.2, 0.4, 0.6, 0.8, 1.0, 2.0, 3.0, 4.0, 5.0)
+RANGES = (0.2, 0.4, 0.6, 0.8, 1.0, 2.0, 3.0, 4.0, 5.0)  # volts peak to peak, into 50 Ω
+# The peak of a full-scale sample, as a share of the range. A 50 Ω source doubles without a load.
+PEAK_OF_RANGE = {"50 ohm": 0.5, "open": 1.0}
 TABLE_ENTRIES = 1024
 CACHE, CACHED = 262_144, 2048  # samples of a core's cache, and the most that a waveform takes
 WAITING_FOR_TRIGGER = 4
@@ -31,15 +35,18 @@ _LOCKING = 30.0  # seconds that a clock may take
 
 
 class Options(AwgOptions):
+    """The keys of an HDAWG. `sample_rate` is in Hz; `amplitude` holds into the `load`."""
+
     device: Annotated[str, Lower, Field(pattern=r"^dev[0-9]{1,8}$")]
     address: Host
     port: Annotated[int, Field(strict=True, ge=1, le=65_535)] = 8004
     interface: Literal["1GbE", "USB"] = "1GbE"
     sample_rate: Annotated[SampleRate, Field(ge=1e8, le=2.4e9)] = 2e9
+    load: Annotated[Literal["50 ohm", "open"], Lower] = "50 ohm"
 
 
 class Hdawg:
-    """Connectors are wave1 to wave8 and mark1 to mark8. Followers wait for Trig 1.
+    """An `Awg` with connectors wave1 to wave8 and mark1 to mark8. Followers wait for Trig 1.
 
     `api` stands in for the module zhinst.core.
     """
@@ -47,7 +54,8 @@ class Hdawg:
     def __init__(self, config: InstrumentConfig, api: Any = None) -> None:
         self.options = options = Options.parse(config.options)
         waves, marks = ([f"{kind}{n + 1}" for n in range(8)] for kind in ("wave", "mark"))
-        self.outputs = Outputs(config, options, waves, marks, (0.001, RANGES[-1]))
+        self._peak = PEAK_OF_RANGE[options.load]
+        self.outputs = Outputs(config, options, waves, marks, (0.001, RANGES[-1] * self._peak))
         self._waves = {n: self.outputs.volts[x] for n, x in enumerate(waves) if x in self._wired}
         self._marks = [n for n, name in enumerate(marks) if name in self._wired]
         self._used = sorted({n // 2 for n in [*self._waves, *self._marks]})
@@ -58,12 +66,15 @@ class Hdawg:
         self._api = api
         self._daq: Any = None
         self._type, self._features, self._size = "HDAWG8", "", 4
+        self._started: float | None = None
+        self._load_unstated = bool(self._waves) and "load" not in options.model_fields_set
 
     @property
     def _wired(self) -> Mapping[str, str]:
         return self.outputs.channel
 
     def prepare(self, programs: Sequence["Loop"]) -> int:
+        """Lower the programs, refuse what does not fit, and return the most shots in a block."""
         self._cores: dict[int, Core] = {}
         self._vectors: dict[int, list[Ints]] = {}
         for core in self._used:
@@ -87,16 +98,22 @@ class Hdawg:
         for name, levels in zip(names, wave.T, strict=True):
             side = (int(name[-1]) - 1) % 2
             if volts := self.outputs.volts.get(name):
-                frames[:, side] = np.rint(levels * (volts / _range(volts) * 0x7FFF))
+                full_scale = self._range(volts) * self._peak
+                frames[:, side] = np.rint(levels * (volts / full_scale * 0x7FFF))
             else:
                 frames[:, 2] |= levels.astype(np.int16) << 2 * side
         return frames.view(np.uint16).ravel()
+
+    def _range(self, volts: float) -> float:
+        """The smallest range in which an output reaches this peak voltage."""
+        return next(size for size in RANGES if size * self._peak >= volts)
 
     def _table(self, core: int, version: str = "0.2") -> str:
         table = [{"index": n, "waveform": {"index": n}} for n in range(len(self._vectors[core]))]
         return json.dumps({"header": {"version": version}, "table": table})
 
     def native(self, order: Ints) -> Mapping[str, bytes]:
+        """Each core's SeqC, command table and waveforms, for shots in this `order` (shots,)."""
         files = {}
         for n, core in self._cores.items():
             np.savez(waves := io.BytesIO(), *self._vectors[n])
@@ -106,10 +123,13 @@ class Hdawg:
         return files
 
     def connect(self) -> str:
+        """Connect through LabOne's data server, and return the device's identity."""
         self.close()
         options = self.options
         self._api = self._api or require("zhinst.core", "zurich")
-        self._compiler = require("zhinst.seqc_compiler", "zurich")
+        # Only by way of zhinst.core is the compiler's version held against LabOne's.
+        self._compiler = require("zhinst.core", "zurich")
+        self._mention_load()
         with talking_to(self._where):
             daq = self._api.ziDAQServer(options.address, options.port, 6)
             daq.connectDevice(options.device, options.interface)
@@ -131,7 +151,19 @@ class Hdawg:
         self._daq = daq  # only now may `safe` touch it
         return f"Zurich Instruments,{self._type},{options.device},{firmware}"
 
+    def _mention_load(self) -> None:
+        """Warn once, since a pulse that was tuned at the first release's level is too strong."""
+        if self._load_unstated:
+            self._load_unstated = False
+            logging.getLogger(__name__).warning(
+                "note: %s takes `amplitude` as peak volts into 50 ohm, and puts out twice what "
+                'the first release did. Write load = "50 ohm" in its table to confirm that, or '
+                'load = "open" for the earlier level. See docs/upgrading.md.',
+                self.options.device,
+            )
+
     def upload(self) -> None:
+        """Lock the clocks and apply the settings. Waveforms are sent with each block."""
         with talking_to(self._where):
             self._clock("referenceclock", "source", int(self.outputs.external_clock))
             self._clock("sampleclock", "freq", float(self.options.sample_rate))
@@ -142,8 +174,7 @@ class Hdawg:
 
     def _clock(self, clock: str, key: str, value: float) -> None:
         node = f"system/clocks/{clock}"
-        self._daq.set([(self._path(f"{node}/{key}"), value)])
-        self._daq.sync()
+        self._set({f"{node}/{key}": value})
         poll(lambda: self._get(f"{node}/status") != 2, _LOCKING)  # 0 locked, 1 error, 2 busy
         if self._get(f"{node}/status"):
             raise InstrumentError(f"its {clock} does not lock; check the 10 MHz reference")
@@ -167,11 +198,12 @@ class Hdawg:
             output = f"awgs/{n // 2}/outputs/{n % 2}"
             settings |= {f"{output}/modulation/mode": 0, f"{output}/gains/{n % 2}": 1.0}
             settings[f"{output}/hold"] = 0  # or the last sample stays on after the block
-            settings |= {f"sigouts/{n}/direct": 0, f"sigouts/{n}/range": _range(volts)}
+            settings |= {f"sigouts/{n}/direct": 0, f"sigouts/{n}/range": self._range(volts)}
             settings |= {f"sines/{n // 2 * 2 + sine}/enables/{n % 2}": 0 for sine in (0, 1)}
         return settings
 
     def arm(self, block: Block) -> None:
+        """Compile and load the block, and switch the outputs on. A follower awaits its trigger."""
         with talking_to(self._where):
             self._apply({f"awgs/{core}/enable": 0 for core in self._used})
             # A new program may drop the waveforms and the table, so these are sent each time.
@@ -206,31 +238,43 @@ class Hdawg:
             self._await([f"{awg}/commandtable/status"], 1, block)
 
     def start(self) -> None:
+        """Enable the cores, which set off together."""
+        self._started = time.monotonic()
         with talking_to(self._where):
             for core in self._used:  # synchronised cores set off when the last one is enabled
                 if not self._daq.syncSetInt(self._path(f"awgs/{core}/enable"), 1):
                     raise InstrumentError(f"core {core} does not start; see LabOne's error log")
 
     def wait(self, block: Block) -> None:
+        """Return when every core has finished, and raise what is in the error log."""
+
         def over() -> bool:
             return not any(self._get(f"awgs/{core}/enable") for core in self._used)
 
         with talking_to(self._where):
-            wait_played(over, block, self._leader)
+            wait_played(over, block, self._leader, self._started)
             self._raise_errors()
 
     def safe(self) -> None:
+        """Switch all Wave outputs off, pull the wired Mark outputs low, and stop every core."""
         connected(self._daq)
         # The marks have no switch, and a stopped core may leave them high.
         off: dict[str, float] = {f"triggers/out/{n}/source": self._low for n in self._marks}
         off |= {f"sigouts/{n}/on": 0 for n in range(2 * self._size)}
-        off |= {f"awgs/{core}/enable": 0 for core in range(self._size)}
+        cores = [f"awgs/{core}" for core in range(self._size)]
+        # As in LabOne Q: the firmware refuses to set `enable` on a core whose pipeliner is on.
+        resets = {f"{core}/pipeliner/reset": 1 for core in cores}
+        released = {f"{core}/pipeliner/mode": 0 for core in cores}
         # A core that is left synchronised would keep the lab's own programs from starting.
-        off |= {f"awgs/{core}/synchronization/enable": 0 for core in range(self._size)}
+        released |= {f"{core}/synchronization/enable": 0 for core in cores}
+        stopped = {f"{core}/enable": 0 for core in cores}
         with talking_to(self._where):
-            self._apply(off)
+            self._set(off | resets | released)
+            self._set(stopped)
+            self._verify(off | released | stopped)
 
     def close(self) -> None:
+        """Drop the connection to the data server."""
         daq, self._daq = self._daq, None
         if daq is not None:
             with suppress(RuntimeError, OSError):
@@ -242,9 +286,12 @@ class Hdawg:
     def _get(self, node: str) -> int:
         return int(self._daq.getInt(self._path(node)))
 
-    def _apply(self, settings: Mapping[str, float]) -> None:
+    def _set(self, settings: Mapping[str, float]) -> None:
         self._daq.set([(self._path(node), value) for node, value in settings.items()])
         self._daq.sync()
+
+    def _apply(self, settings: Mapping[str, float]) -> None:
+        self._set(settings)
         self._verify(settings)
 
     def _verify(self, settings: Mapping[str, float]) -> None:
@@ -280,7 +327,3 @@ def _read_json(daq: Any, path: str) -> Any:
     """These nodes are vectors, not strings."""
     (entries,) = daq.get(path, flat=True, settingsonly=False).values()
     return json.loads(entries[0]["vector"])
-
-
-def _range(volts: float) -> float:
-    return next(size for size in RANGES if size >= volts)

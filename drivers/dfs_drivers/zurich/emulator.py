@@ -16,7 +16,7 @@ from dfs_drivers.common.vendor import require
 from dfs_drivers.emulators.base import AwgEmulator
 from dfs_drivers.emulators.streams import Stream, compress, constant
 from dfs_drivers.zurich import interpreter
-from dfs_drivers.zurich.driver import RANGES, Hdawg
+from dfs_drivers.zurich.driver import RANGES, Hdawg, Options
 from dfs_pulses.instruments import InstrumentConfig
 
 _HIGH, _LOW = 17, 18
@@ -31,6 +31,7 @@ _SETTINGS = {  # by node, with # for a number
     "raw/system/awg/runtimechecks/enable": 0,
     "raw/error/clear": 0,
     "awgs/#/synchronization/enable": 0,
+    "awgs/#/pipeliner/mode": 0,
     "awgs/#/enable": 0,
     "awgs/#/ready": 0,
     "awgs/#/single": 0,
@@ -62,6 +63,8 @@ class _Core:
 
 
 class HdawgEmulator(AwgEmulator):
+    """Holds the `nodes` that were set and the codes of logged `errors`, and runs the cores."""
+
     keeps_time = True
 
     def __init__(self, config: InstrumentConfig, lock: RLock) -> None:
@@ -69,6 +72,7 @@ class HdawgEmulator(AwgEmulator):
         require("zhinst.toolkit", "zurich")
         self.schema = (files("zhinst.toolkit") / "resources/ct_schema_hdawg.json").read_text()
         self.nodes: dict[str, float] = {}
+        self._terminated = Options.parse(config.options).load == "50 ohm"
         self.errors: list[str] = []  # their codes
         self._cores: dict[int, _Core] = {}
         self._tables: set[str] = set()
@@ -76,15 +80,18 @@ class HdawgEmulator(AwgEmulator):
         self.first_core = (min(int(name[-1]) for name in Hdawg(config).outputs.channel) - 1) // 2
 
     def driver(self, config: InstrumentConfig) -> Hdawg:
+        """The real driver, pointed at this emulator."""
         api = SimpleNamespace(ziDAQServer=lambda host, port, api_level: DataServer(self))
         return Hdawg(config, api)
 
     def get(self, node: str) -> float:
+        """The value of a node, such as `sigouts/0/on`."""
         if (pattern := re.sub(r"\d+", "#", node)) not in _SETTINGS:
             raise RuntimeError(f"Path {node} not found")
         return self.nodes.get(node, _SETTINGS[pattern])
 
     def put(self, node: str, value: Any) -> None:
+        """Set a node, with the effects that this has on the instrument."""
         match node.split("/"):
             case "awgs", core, "elf", "data":
                 sections = _sections(value.tobytes())
@@ -106,6 +113,10 @@ class HdawgEmulator(AwgEmulator):
                 entries = {entry["index"]: entry["waveform"]["index"] for entry in table["table"]}
                 self._cores[int(core)].table = entries
                 self.nodes[f"awgs/{core}/commandtable/status"] = 1
+            case "awgs", _, "pipeliner", "reset":
+                pass  # the emulator holds no queue of jobs
+            case "awgs", core, "enable" if self.get(f"awgs/{core}/pipeliner/mode"):
+                self.errors.append("PIPELINER")
             case "awgs", core, "enable":
                 self.nodes[node] = int(value and int(core) in self._cores)
                 self.playing_until = self.playing_until if value else 0.0
@@ -132,6 +143,7 @@ class HdawgEmulator(AwgEmulator):
 
     @property
     def waiting(self) -> bool:
+        """Whether an edge at the trigger input would start it."""
         return any(
             self.get(f"awgs/{n}/sequencer/status") == 4
             and self.get(f"awgs/{n}/auxtriggers/0/slope") == 1
@@ -140,11 +152,13 @@ class HdawgEmulator(AwgEmulator):
 
     @property
     def live(self) -> bool:
+        """Whether it plays, is armed, or has an output switched on."""
         marks = [4 <= self.get(f"triggers/out/{n}/source") <= _HIGH for n in range(8)]
         waves = [self.get(f"sigouts/{n}/on") for n in range(8)]
         return bool(self._enabled) or any(marks) or any(waves)
 
     def play(self) -> list[Stream]:
+        """Run the program of each enabled core, and return what its four outputs did."""
         streams = [self._play(core) for core in self._enabled]
         for core in self._enabled:
             self.put(f"awgs/{core}/enable", not self.get(f"awgs/{core}/single"))
@@ -175,7 +189,9 @@ class HdawgEmulator(AwgEmulator):
         waves, marks = [], []
         for side in 0, 1:
             output = 2 * n + side
+            # The range is peak to peak into 50 Ω, and the source has 50 Ω itself.
             volts = self.get(f"sigouts/{output}/range") * self.get(f"sigouts/{output}/on")
+            volts /= 2 if self._terminated else 1
             waves.append(frames[:, side] / 0x7FFF * volts)
             bit = int(self.get(f"triggers/out/{output}/source")) - 4
             marks.append(frames[:, 2] >> bit & 1 if 0 <= bit < 4 else np.zeros(len(frames)))
@@ -183,7 +199,7 @@ class HdawgEmulator(AwgEmulator):
 
 
 class DataServer:
-    """The methods of zhinst.core.ziDAQServer that the driver calls."""
+    """The methods of zhinst.core.ziDAQServer that the driver calls, as Zurich documents them."""
 
     def __init__(self, device: HdawgEmulator) -> None:
         self._device = device

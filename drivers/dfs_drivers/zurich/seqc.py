@@ -17,6 +17,8 @@ _BRANCH, _SPARE = 7, 200  # instructions of an if with its else, and of all that
 
 
 class Core:
+    """Writes the SeqC that plays one core's lowered programs in any order."""
+
     def __init__(self, lowered: Lowered) -> None:
         # Sorted, programs with the same beginning are neighbours, and can share it.
         self._programs = sorted({tuple(map(_play, steps)) for steps in lowered.programs})
@@ -31,6 +33,7 @@ class Core:
         ]
 
     def max_shots(self) -> int:
+        """The most shots whose order fits the sequencer. Raises InputError if none do."""
         used = _SPARE + _cost(self._body) + max(map(_cost, self._programs)) + 4 * len(self._waves)
         if used > MAX_INSTRUCTIONS:
             raise InputError(
@@ -41,6 +44,7 @@ class Core:
         return 1 + leaves * _WORDS * (_WORD_BITS // self._bits)
 
     def source(self, order: Ints, triggered: bool) -> str:
+        """The program for this `order` (shots,). If `triggered`, it first waits for Trig 1."""
         first, *rest = (self._ranks[program] for program in order.tolist())
         lines = [*self._waves]
         loop = self._body

@@ -139,3 +139,46 @@ def test_a_campaign_through_a_hardware_setup_recovers_its_truth(tmp_path):
     result = dfs_pulses.run(tables, shots=4000, seed=1, out=tmp_path / "x.dfs", drivers=drivers)
     assert abs(result.estimate["gradient"] - 8) < 4 * result.std["gradient"] < 5
     assert awg._armed is None
+
+
+def test_outputs_stay_off_though_disarming_switches_them_on_or_fails(lab):
+    bridge, awg, _, calls = lab
+    driver = bridge.awg(table(WIRING))
+    awg.arm = lambda name: calls.append("outputs on")
+    driver.safe()
+    assert calls == ["outputs on", "stop"]
+    awg.arm = lambda name: 1 / 0
+    with pytest.raises(InstrumentError, match="division by zero"):
+        driver.safe()
+    assert calls[2:] == ["stop"]
+
+
+def test_an_upload_that_fails_in_silence_does_not_arm_the_last_block(lab):
+    bridge, awg, _, _ = lab
+    driver = bridge.awg(table(WIRING))
+    driver.prepare(programs(driver.grid, driver.frame, 2))
+    driver.arm(block([0]))
+    awg.upload, awg._armed = lambda *_, **__: None, None
+    with pytest.raises(InstrumentError, match="did not take the block"):
+        driver.arm(block([1]))
+    assert awg._armed is None
+
+
+def test_a_block_keeps_to_the_steps_and_repeats_that_the_lab_states(lab):
+    _, awg, _, _ = lab
+    setup = HardwareSetup()
+    setup.set_channel("M1", MarkerChannel(awg, 0))
+
+    def driver(**limits):
+        bridge = Bridge(setup, sample_rate=2e9, start=list, stop=list, **limits)
+        return bridge.awg(table({"sync": "M1"}))
+
+    shots = [shot(flat(40, sync=1), flat(96_056))]  # one waveform, and 1000 repeats of another
+    limited = driver(max_steps=100, max_repeats=300)
+    assert limited.prepare(shots) == 20
+    limited.arm(block([0]))
+    assert [x.repetition_count for x in awg._programs[awg._armed][0][0]] == [1, 300, 300, 300, 100]
+    with pytest.raises(InputError, match="needs 5 sequence steps, and 4 fit"):
+        driver(max_steps=4, max_repeats=300).prepare(shots)
+    with pytest.raises(InputError, match="max_repeats = 0"):
+        driver(max_repeats=0)
