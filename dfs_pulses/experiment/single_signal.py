@@ -20,8 +20,9 @@ def single_signal_cost(config: Config, sequencer: Sequencer) -> float:
     It is infinite if some weighted signal cannot be seen alone.
     """
     weights = np.diag(config.weights)
+    weighted = np.flatnonzero(weights).tolist()
     try:
-        costs = [weights[i] * _cost_alone(config, sequencer, i) for i in np.flatnonzero(weights)]
+        costs = [weights[i] * _cost_alone(config, sequencer, i) for i in weighted]
     except NotEstimableError:
         return math.inf
     # The estimates are independent, and each is best given a share ∝ √cost of the lab time.
