@@ -32,7 +32,7 @@ class Stage(Section):
     """A lab's own qupulse template, as JSON text, in place of a built-in stage."""
 
     template: str
-    parameters: dict[str, float] = Field(default_factory=dict)
+    parameters: dict[str, float | tuple[float, ...]] = Field(default_factory=dict)
     sensing_time: Seconds | None = None
     phase: Radians = 0.0
 

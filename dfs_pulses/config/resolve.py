@@ -1,6 +1,5 @@
 """Fill in presets, evaluate profiles and convert units: the tables of a file become a Config."""
 
-import json
 import tomllib
 from importlib.resources import files
 from pathlib import Path
@@ -16,13 +15,12 @@ from dfs_pulses.config.schema import ArrayTable, ConfigFile
 from dfs_pulses.config.sections import blame, fold_keys
 from dfs_pulses.config.sources import Sensors, as_list, make_noise, make_signal, positive
 from dfs_pulses.config.tables import read_positions
-from dfs_pulses.config.text import read_text
+from dfs_pulses.config.template_files import read_template
 from dfs_pulses.config.world import make_simulation, sensitivity_ratio
 from dfs_pulses.errors import InputError, suggest
 
 MAX_SENSING_TIME = 1000.0
 MAX_SENSORS = 4096  # as in the planner, but refused before any profile is evaluated
-_TEMPLATE_MEGABYTES = 4
 
 
 def resolve(file: ConfigFile, folder: Path) -> Config:
@@ -188,12 +186,7 @@ def _stage(stage: Any, folder: Path) -> Any:
         stage = {"template": stage}
     if not isinstance(stage, dict) or not isinstance(stage.get("template"), str):
         return stage
-    path = folder / stage["template"]
-    try:
-        text = json.dumps(json.loads(read_text(path, _TEMPLATE_MEGABYTES)[0]))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not qupulse JSON: {error}") from None
-    return stage | {"template": text}
+    return stage | {"template": read_template(folder / stage["template"])}
 
 
 def _platform(key: str, table: dict[str, Any], n: int) -> Platform:

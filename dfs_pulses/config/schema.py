@@ -5,7 +5,17 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from dfs_pulses.config.model import InstrumentConfig, Name, RunOptions
-from dfs_pulses.config.sections import Count, Hertz, Number, PositiveSeconds, Radians, Section
+from dfs_pulses.config.plain import in_array_unit
+from dfs_pulses.config.sections import (
+    Count,
+    Hertz,
+    Number,
+    PositiveSeconds,
+    Radians,
+    Section,
+    blame,
+    fold_keys,
+)
 
 MAX_CYCLES = 64
 _MAX_TABLES = 256  # of each kind; the planner has tighter limits, and explains them
@@ -101,3 +111,20 @@ class ConfigFile(Section):
     simulation: SimulationTable = SimulationTable()
     run: RunOptions = RunOptions()
     instrument: tuple[InstrumentConfig, ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _positions_as_numbers(cls, data: dict[str, Any]) -> dict[str, Any]:
+        """A position may carry its own unit. The array's unit is by default that of the first."""
+        tables, unit = fold_keys(data), ""
+        for name in "array", "simulation":
+            if isinstance(tables.get(name), dict):
+                table = tables[name] = fold_keys(tables[name])
+                stated = str(table.get("unit", unit))
+                with blame(f"{name}.positions", table.get("positions")):
+                    table["positions"], unit = in_array_unit(table.get("positions"), stated)
+                    if unit != stated and name == "simulation":
+                        raise ValueError("they have a unit, so add array.unit as well")
+                if name == "array":
+                    table.setdefault("unit", unit)
+        return tables

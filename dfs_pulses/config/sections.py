@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from dfs_pulses.config import units
+from dfs_pulses.config.plain import plain, takes_integers, with_integers
 from dfs_pulses.errors import InputError, suggest
 
 
@@ -32,13 +33,18 @@ class Section(BaseModel):
         if cls.model_config["extra"] == "forbid":
             for key in table.keys() - cls.model_fields.keys():
                 raise ValueError(f"unknown key {key!r}; {suggest(key, cls.model_fields)}")
+        for key in table.keys() & cls.model_fields.keys():
+            if takes_integers(cls.model_fields[key].annotation):
+                table[key] = with_integers(table[key])
         return table
 
     @classmethod
     def parse(cls, data: object, where: str = "") -> Self:
         """Validate what a user wrote under the key `where`. Quantities need their units."""
         try:
-            return cls.model_validate(data, context="user")
+            return cls.model_validate(plain(data), context="user")
+        except RecursionError:
+            raise InputError("tables are nested too deeply") from None
         except ValidationError as error:
             # A list whose entries have all been refused is reported as too short as well.
             items = [item for item in error.errors() if item["type"] != "too_short"]

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import SupportsIndex
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Column:
     cells: list[str]
     lines: Ints
 
-    def refuse(self, row: int, why: str) -> InputError:
+    def refuse(self, row: SupportsIndex, why: str) -> InputError:
         """The error for one cell."""
         return InputError(f"{self.path}, line {self.lines[row]}, column {self.name}: {why}")
 

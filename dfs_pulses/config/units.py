@@ -24,15 +24,34 @@ meter = [length] = m = metre
 tesla = [field] = T
 volt = [voltage] = V
 kelvin = [temperature] = K
-turn = [angle]
+turn = [angle] = _ = cycle = rev
+micron = 1e-6 * meter
+angstrom = 1e-10 * meter
 gauss = 1e-4 * tesla = G
 radian = turn / 6.283185307179586 = rad
 degree = turn / 360 = deg
+pi = turn / 2
 hertz = turn / second = Hz
 minute = 60 * second = min
-hour = 3600 * second = h
-day = 24 * hour
+hour = 3600 * second = h = hr
+day = 24 * hour = d
 """
+# Other spellings of those units, as patterns, in the order in which they are replaced.
+_SPELLINGS = {
+    "[µμ]": "u",
+    "°": "deg",
+    "(?:π|pi)(?:[ *]rad)?(?![a-z])": "pi",
+    "(?i:[Åa]ngstr[oö]e?m)|[\u00c5\u212b]": "angstrom",
+    r"(?:Sa?|[Ss]amples?)/s\b|(?:SPS|Sps|sps)\b": "Hz",
+    "([A-Za-z])([-⁻]?[1-9¹²³⁴-⁹])": r"\1^\2",
+    r"[\s·⋅×]+": "*",
+}
+_SUPERSCRIPTS = str.maketrans("⁻¹²³⁴⁵⁶⁷⁸⁹", "-123456789")
+# A prefix's letter case matters, but not that of a name which is spelled out.
+_NAMES = re.compile(
+    "(pico|nano|micro|milli|kilo|mega|giga)?(gauss|tesla|hertz|volt|kelvin|micron|meter|metre)",
+    re.IGNORECASE,
+)
 _FACTOR = r"[A-Za-z]{1,16}(?:(?:\^|\*\*)-?\d)?"
 _UNIT = re.compile(rf"(?:1|{_FACTOR})(?:[*/](?:{_FACTOR}|\({_FACTOR}(?:\*{_FACTOR})?\))){{0,4}}")
 _QUANTITY = re.compile(rf"({NUMBER})\s*(.*)", re.DOTALL)
@@ -46,8 +65,10 @@ def _registry() -> Any:
 
 
 def _unit(text: str) -> Any:
-    plain = re.sub(r"\s*([*/^()])\s*", r"\1", text.strip()).replace("°", "deg")
-    plain = re.sub(r"[\s·]+", "*", re.sub("[µμ]", "u", plain))
+    plain = re.sub(r"\s*([*/^()])\s*", r"\1", text.strip())
+    for spelling, ours in _SPELLINGS.items():
+        plain = re.sub(spelling, ours, plain)
+    plain = _NAMES.sub(lambda name: name[0].lower(), plain.translate(_SUPERSCRIPTS))
     try:
         if _UNIT.fullmatch(plain):
             return _registry().parse_units(plain)

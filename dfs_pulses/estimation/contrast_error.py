@@ -30,7 +30,7 @@ def contrast_error(projection: Floats, shots: Floats, contrast: float) -> float:
     information = float(shots @ (projection**2 / (1 - (contrast * projection) ** 2)))
     if information <= 0:
         return math.inf
-    fisher = information**-0.5
+    fisher = 1 / math.sqrt(information)
     skew = (contrast - _lower_end(projection, shots, contrast)) / _Z_95 / fisher - 1
     share = float(np.interp(skew, (_SLIGHT_SKEW, _FULL_SKEW), (0, 1)))
     return fisher * (1 + share * skew)

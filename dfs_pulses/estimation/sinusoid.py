@@ -41,7 +41,7 @@ class Parities:
 
     def projection(self, offset: float) -> Floats:
         """(groups,) so that the likelihood is Σ shots · log(1 + C · projection)"""
-        return self.parity * np.cos(self.theta + offset)
+        return np.asarray(self.parity * np.cos(self.theta + offset))
 
     def only_axis(self) -> float | None:
         """The angle of which all others are multiples of π away, if the scan is of that kind."""
@@ -71,7 +71,7 @@ def fit_sinusoid(data: Parities) -> Sinusoid:
         return Sinusoid(contrast, math.remainder(offset, 2 * math.pi), likelihood, one_axis)
 
     if (axis := data.only_axis()) is not None:
-        inverted = data.shots @ data.projection(-axis) < 0
+        inverted = bool(data.shots @ data.projection(-axis) < 0)
         return best_at(-axis + math.pi * inverted, one_axis=True)
     # The likelihood is concave in (C cos offset, C sin offset). It rises from C = 0 only within
     # a quarter turn of this offset, and has one maximum there.

@@ -1,34 +1,44 @@
 """A lab's own qupulse templates, in place of built-in stages."""
 
-import ast
 import json
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from dfs_pulses.config.platform import Platform, Stage, StageName
 from dfs_pulses.errors import InputError
+from dfs_pulses.sequencing.vetting import vet_template
 
-_FUNCTIONS = {"sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "cosh", "sinh", "sinc", "erf"}
-_FUNCTIONS |= {"Abs", "Min", "Max", "Mod", "floor", "ceiling", "sign", "Eq", "Ne", "Piecewise"}
-_SYNTAX = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Tuple, ast.Load, ast.cmpop)
-_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.USub)
+_NO_REVERSAL = "its release 0.10 saves a TimeReversalPT but plays none; write the mirror image out"
 _MAX_REPEATS = 10_000
+_TRIAL_POINTS = np.array([0.13, 0.41, 0.87])  # of a piece; not its middle, where sin(x) / x is 0 / 0
+_FLOAT_NOISE = 1e-6  # ns; 4.03 * 1000 is 4030.0000000000005
+_STEPS_PER_NS = 1024  # to which noisy times are rounded; a power of two keeps them exact
+
+
+@dataclass(frozen=True)
+class _Built:
+    """The template that one qubit plays, its length, and its first window's start and length."""
+
+    template: Any
+    length: int
+    window: tuple[int, int]
 
 
 class CustomStage:
-    """A template and the values of its parameters. docs/platforms.md says what it must do."""
+    """A template and the values of its parameters. docs/stages.md says what it must do."""
 
     def __init__(self, name: StageName, stage: Stage, platform: Platform, grid: int) -> None:
-        from qupulse.serialization import JSONSerializableDecoder
-
         self._name, self._stage, self._platform, self._grid = name, stage, platform, grid
-        self._measured: dict[int, tuple[int, tuple[int, int]]] = {}
+        self._built: dict[int, _Built] = {}
         try:
-            tree = json.loads(stage.template, object_hook=_nameless)
-            _vet(tree)
-            self._template = JSONSerializableDecoder(storage={}).decode(json.dumps(tree))
+            self._template = _load(stage.template)
             channels = set(self._template.defined_channels)
-        except (ValueError, KeyError, AttributeError, ImportError, RecursionError) as error:
-            raise self._refuse(f"not a usable qupulse template: {str(error)[:200]}") from None
+            parameters = set(self._template.parameter_names)
+        except Exception as error:  # qupulse's errors share no base class
+            why = str(error.__cause__ or error)[:200]
+            raise self._refuse(f"not a usable qupulse template: {why}") from None
         self._local = name in ("flip", "analysis")
         self._axes = [channel[-1] for channel in platform.drive_channels(0)]
         if self._local and not channels <= set(self._axes):
@@ -39,7 +49,6 @@ class CustomStage:
         for gate in {"count"} if name == "readout" else {"herald"} if heralds else set():
             if gate not in channels:
                 raise self._refuse(f"it needs the detectors' gate, a channel named {gate!r}")
-        parameters = set(self._template.parameter_names)
         if name == "analysis" and "phase" not in parameters:
             raise self._refuse("it needs a parameter `phase`, the angle of its axis from x")
         if missing := parameters - {"qubit", "phase", "start", *stage.parameters}:
@@ -55,49 +64,71 @@ class CustomStage:
         return default if self._stage.sensing_time is None else self._stage.sensing_time * 1e9
 
     def template(self, qubit: int, phase: float, start: int) -> Any:
+        """The qupulse template on the shot's channels, for `phase` in rad and `start` in ns."""
+        return self._mapped(self._build(qubit).template, qubit, phase, start)
+
+    def length(self, qubit: int = 0) -> int:
+        """In ns."""
+        return self._build(qubit).length
+
+    def window(self) -> tuple[int, int]:
+        """Start and length of the template's first measurement window, or else of the whole."""
+        return self._build(0).window
+
+    def _mapped(self, template: Any, qubit: int, phase: float, start: int) -> Any:
         from qupulse.pulses import MappingPT
 
         values = {"qubit": qubit, "phase": phase, "start": start} | self._stage.parameters
         drives = dict(zip(self._axes, self._platform.drive_channels(qubit), strict=True))
         return MappingPT(
-            self._template,
-            parameter_mapping={name: values[name] for name in self._template.parameter_names},
+            template,
+            parameter_mapping={name: values[name] for name in template.parameter_names},
             channel_mapping={
                 channel: drives[channel] if self._local else channel
-                for channel in self._template.defined_channels
+                for channel in template.defined_channels
             },
-            measurement_mapping={
-                name: f"stage_{name}" for name in self._template.measurement_names
-            },
+            measurement_mapping={name: f"stage_{name}" for name in template.measurement_names},
         )
 
-    def length(self, qubit: int = 0) -> int:
-        return self._measure(qubit)[0]
-
-    def window(self) -> tuple[int, int]:
-        """Start and length of the template's first measurement window, or else of the whole."""
-        return self._measure(0)[1]
-
-    def _measure(self, qubit: int) -> tuple[int, tuple[int, int]]:
-        if qubit not in self._measured:
+    def _build(self, qubit: int) -> _Built:
+        if qubit not in self._built:
             try:
-                program = self.template(qubit, 0.0, 0).create_program()
+                template = self._template
+                program = self._mapped(template, qubit, 0.0, 0).create_program()
+                if program is not None and _has_float_noise(program):
+                    template = _load(self._stage.template, round_times=True)
+                    program = self._mapped(template, qubit, 0.0, 0).create_program()
+                _try_formulas(program)
             except Exception as error:  # qupulse's errors share no base class
-                raise self._refuse(f"qupulse cannot build it: {error}") from None
-            length = float(program.duration) if program is not None else 0.0
-            if length <= 0 or length % self._grid:
-                raise self._refuse(
-                    f"it lasts {length:g} ns; make that a multiple of the grid, {self._grid} ns"
-                )
-            if max(loop.repetition_count for loop in program.get_depth_first_iterator()) > (
-                _MAX_REPEATS
-            ):
-                raise self._refuse(f"it repeats a part more than {_MAX_REPEATS} times")
-            windows = [
-                (int(b[0]), int(n[0])) for b, n in program.get_measurement_windows().values()
-            ]
-            self._measured[qubit] = int(length), min(windows, default=(0, int(length)))
-        return self._measured[qubit]
+                why = _NO_REVERSAL if "TimeReversalPulseTemplate" in str(error) else error
+                raise self._refuse(f"qupulse cannot build it: {why}") from None
+            self._built[qubit] = _Built(template, *self._measure(program))
+        return self._built[qubit]
+
+    def _measure(self, program: Any) -> tuple[int, tuple[int, int]]:
+        length = float(program.duration) if program is not None else 0.0
+        if length <= 0 or length % self._grid:
+            raise self._refuse(
+                f"it lasts {length!r} ns; make that a multiple of the grid, {self._grid} ns"
+            )
+        if max(loop.repetition_count for loop in program.get_depth_first_iterator()) > _MAX_REPEATS:
+            raise self._refuse(f"it repeats a part more than {_MAX_REPEATS} times")
+        windows = [
+            (int(starts[0] + _FLOAT_NOISE), int(lengths[0] + _FLOAT_NOISE))
+            for starts, lengths in program.get_measurement_windows().values()
+        ]
+        return int(length), min(windows, default=(0, int(length)))
+
+
+def _load(text: str, *, round_times: bool = False) -> Any:
+    """The template in a JSON text, if all of its text is harmless. Raises ValueError if not."""
+    from qupulse.serialization import JSONSerializableDecoder
+
+    text = json.dumps(json.loads(text, object_hook=_nameless))
+    vet_template(json.loads(text))
+    if round_times:
+        text = json.dumps(json.loads(text, object_hook=_with_rounded_times))
+    return JSONSerializableDecoder(storage={}).decode(text)
 
 
 def _nameless(table: dict[str, Any]) -> dict[str, Any]:
@@ -106,39 +137,37 @@ def _nameless(table: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if key not in names}
 
 
-def _vet(value: Any, key: str = "") -> None:
-    """qupulse imports each `#type` and hands other text to `eval`. Let only formulas through."""
-    if isinstance(value, dict):
-        for name, item in value.items():
-            _vet(item, name)
-    elif isinstance(value, list):
-        for item in value:
-            _vet(item)
-    elif key == "#type":
-        if not str(value).startswith("qupulse.pulses."):
-            raise ValueError(f"{value!r} is no pulse; save it whole, without named parts")
-    elif isinstance(value, str) and not _is_formula(value):
-        raise ValueError(f"{value!r} is neither a plain name nor a plain formula")
+def _try_formulas(program: Any) -> None:
+    """Sample each piece. A formula that qupulse cannot evaluate raises only then."""
+    for loop in program.get_depth_first_iterator() if program is not None else ():
+        if loop.is_leaf():
+            times = float(loop.waveform.duration) * _TRIAL_POINTS
+            for channel in loop.waveform.defined_channels:
+                with np.errstate(all="ignore"):
+                    levels = loop.waveform.get_sampled(channel, times.copy())
+                if not np.isfinite(levels).all():
+                    raise ValueError(f"the level of {channel} is not a finite number")
 
 
-def _is_formula(text: str) -> bool:
-    try:
-        nodes = list(ast.walk(ast.parse(text[:1001], mode="eval")))
-    except (SyntaxError, MemoryError):
-        return False
-    return len(text) <= 1000 and all(map(_is_harmless, nodes))
+def _has_float_noise(program: Any) -> bool:
+    """Whether a piece lasts nearly, but not exactly, a whole number of steps."""
+    loops = program.get_depth_first_iterator()
+    steps = [float(loop.waveform.duration) * _STEPS_PER_NS for loop in loops if loop.is_leaf()]
+    return any(0 < abs(count - round(count)) < _FLOAT_NOISE * _STEPS_PER_NS for count in steps)
 
 
-def _is_harmless(node: ast.AST) -> bool:
-    match node:
-        case ast.Name(id=name):
-            return not name.startswith("_")
-        case ast.Constant(value=number):
-            return isinstance(number, int | float)
-        case ast.Call(function, _, keywords):
-            return isinstance(function, ast.Name) and function.id in _FUNCTIONS and not keywords
-        case ast.BinOp(_, ast.Pow(), exponent):  # SymPy would work 9**9**9 out in full
-            small = ast.unparse(exponent).lstrip("-").replace(".", "").isdigit()
-            powers = sum(isinstance(part, ast.Pow) for part in ast.walk(node))
-            return small and abs(ast.literal_eval(exponent)) <= 16 and powers <= 3
-    return isinstance(node, _SYNTAX + _OPERATORS)
+def _with_rounded_times(pulse: dict[str, Any]) -> dict[str, Any]:
+    """Round the durations and the times of a table's entries, in a pulse's JSON."""
+
+    def rounded(time: float | str) -> str:
+        return f"floor(({time}) * {_STEPS_PER_NS} + 1/2) / {_STEPS_PER_NS}"
+
+    if "#type" in pulse:
+        for field in pulse.keys() & {"duration", "duration_expression"}:
+            pulse[field] = rounded(pulse[field])
+        for entries in pulse.get("time_point_tuple_list", []), *pulse.get("entries", {}).values():
+            for entry in entries:
+                entry[0] = rounded(entry[0])
+        if "entries" in pulse:  # SymPy cannot order rounded times, and has checked the others
+            pulse["consistency_check"] = False
+    return pulse

@@ -5,8 +5,11 @@ import pytest
 
 import dfs_pulses
 from dfs_pulses import InputError
-from support import ROOT
+from dfs_pulses.estimation.contrast_error import contrast_error
+from dfs_pulses.estimation.sinusoid import Parities, fit_sinusoid, standard_errors
+from support import ROOT, cli
 
+SCANS = Path(__file__).parent / "scans"  # made up, of two qubits
 DATA = ROOT.parent / "shared" / "data"
 # Binomial maximum-likelihood fits to the three-ion scans of J. Bate and colleagues
 # (github.com/jamesbate/sensing_paper): shots, contrast, its error, offset, its error.
@@ -87,3 +90,93 @@ def test_a_scan_as_a_spreadsheet_saves_it(change, encoding):
 def test_a_bad_scan_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         fitted(text)
+
+
+def test_a_table_of_counts_is_the_scan_that_it_stands_for():
+    fit = dfs_pulses.fringe(SCANS / "counts.csv")
+    assert (fit.shots, fit.contrast, fit.contrast_std) == pytest.approx((800, 0.895, 0.029), abs=5e-4)
+    rows = [line.rpartition(",") for line in (SCANS / "counts.csv").read_text().split()[1:]]
+    assert fitted("phase,q0,q1\n" + "".join(f"{row}\n" * int(n) for row, _, n in rows)) == fit
+
+
+def test_failed_heralds_are_left_out():
+    text = scan(np.linspace(0, np.pi, 300))
+    heralded = text.replace("\n", ",True\n").replace("True", "herald", 1) + "0,0,0,False\n" * 99
+    assert fitted(heralded).contrast == fitted(text).contrast
+    assert fitted(heralded).warnings == ("99 shots with a failed herald were left out.",)
+
+
+def test_phases_in_turns_are_doubted_until_the_heading_says_so():
+    done = cli("fringe", SCANS / "turns.csv")
+    assert "NOT RELIABLE" in done.stdout
+    assert '"phase (turns)"' in done.stderr
+    fit = fitted((SCANS / "turns.csv").read_text().replace("phase", "phase (turns)"))
+    for each in fit, dfs_pulses.fringe(SCANS / "pi-labelled.csv"):
+        assert (each.offset, each.offset_std) == pytest.approx((0.514, 0.066), abs=1e-3)
+        assert (each.reliable, each.warnings) == (True, ())
+
+
+@pytest.mark.parametrize("phases", [np.arange(3000) % 12 * np.pi / 11, np.linspace(0, 3, 3000)])
+@pytest.mark.parametrize(
+    ("written", "cure"),
+    [
+        (1 / (2 * np.pi), "phase (turns)"),
+        (1 / np.pi, "phase (pi)"),
+        (180 / np.pi, "phase (degrees)"),
+        (2 / 3, "a fringe of 3 qubits, not 2"),
+        (2, "divide it by 2"),
+    ],
+)
+def test_the_reading_of_the_phases_that_would_fit_is_named(phases, written, cure):
+    rows = [row.partition(",")[2] for row in scan(phases).split()[1:]]
+    text = "".join(f"{p * written:.5f},{row}\n" for p, row in zip(phases, rows, strict=True))
+    fit = fitted("phase,q0,q1\n" + text)
+    assert not fit.reliable
+    assert cure in fit.warnings[0]
+    if cure.startswith("phase"):
+        assert fitted(f"{cure},q0,q1\n{text}").offset == pytest.approx(-2, abs=0.15)
+
+
+def test_a_fringe_that_drifts_fails_the_test_of_fit():
+    phases = np.arange(6000) // 250 * np.pi / 6
+    fit = fitted(scan(phases, offset=1.0 * (np.arange(6000) // 1000 % 2)))
+    assert (fit.p_value < 1e-6, fit.reliable) == (True, False)
+    assert "drifted" in fit.warnings[0]
+
+
+@pytest.mark.parametrize("digits", [2, 4])
+@pytest.mark.parametrize("offset", [0.0, 1.0, -2.5])
+def test_a_scan_at_multiples_of_pi_over_n_gives_a_lower_bound(offset, digits):
+    phases = np.round(np.arange(4000) % 4 * np.pi / 2, digits)
+    fit = fitted(scan(phases, 0.8, offset))
+    along = 0.8 * np.cos(offset)
+    assert fit.contrast_std == pytest.approx(np.sqrt((1 - along**2) / 4000), rel=0.03)
+    assert abs(fit.contrast * np.cos(fit.offset) - along) < 3 * fit.contrast_std
+    assert (fit.lower_bound, fit.reliable, fit.to_dict()["lower_bound"]) == (True, True, True)
+    assert "at least 0." in str(fit)
+
+
+def test_the_error_bar_of_a_lucky_scan_reaches_the_truth():
+    fit = dfs_pulses.fringe(SCANS / "high-contrast.csv")
+    assert fit.contrast > 0.999
+    assert fit.contrast - 1.96 * fit.contrast_std < 0.98
+
+
+def test_the_contrast_error_at_its_two_ends():
+    peaks = np.array([1.0, -1.0])
+    assert contrast_error(peaks, np.array([800, 200]), 0.6) == pytest.approx(np.sqrt(0.64 / 1000))
+    # With no wrong parity in 100 shots, ((1 + C) / 2)**100 falls by exp(-1.96² / 2) at this C.
+    lowest = 2 * np.exp(-(1.96**2) / 200) - 1
+    assert contrast_error(peaks, np.array([100, 0]), 1.0) == pytest.approx((1 - lowest) / 1.96)
+    assert contrast_error(np.zeros(2), np.ones(2), 0.5) == np.inf
+
+
+@pytest.mark.parametrize("contrast", [0.9, 0.95, 0.98])
+def test_intervals_near_a_contrast_of_1_cover_the_truth(contrast):
+    generator, theta, covered = np.random.default_rng(2), np.arange(8) * np.pi / 4, 0
+    for _ in range(300):
+        even = generator.binomial(100, (1 + contrast * np.cos(theta)) / 2)
+        data = Parities.of(np.tile(theta, 2), np.repeat([1, -1], 8), np.append(even, 100 - even))
+        fit = fit_sinusoid(data)
+        covered += abs(fit.contrast - contrast) < 1.96 * standard_errors(data, fit)[0]
+    assert 0.92 < covered / 300 < 0.99
