@@ -11,8 +11,11 @@ from dfs_pulses.errors import InputError
 from dfs_pulses.sequencing.vetting import vet_template
 
 _NO_REVERSAL = "its release 0.10 saves a TimeReversalPT but plays none; write the mirror image out"
+_MAPPING = "qupulse.pulses.mapping_pulse_template.MappingPulseTemplate"
 _MAX_REPEATS = 10_000
-_TRIAL_POINTS = np.array([0.13, 0.41, 0.87])  # of a piece; not its middle, where sin(x) / x is 0 / 0
+_TRIAL_POINTS = np.array(
+    [0.13, 0.41, 0.87]
+)  # of a piece; not its middle, where sin(x) / x is 0 / 0
 _FLOAT_NOISE = 1e-6  # ns; 4.03 * 1000 is 4030.0000000000005
 _STEPS_PER_NS = 1024  # to which noisy times are rounded; a power of two keeps them exact
 
@@ -157,17 +160,26 @@ def _has_float_noise(program: Any) -> bool:
 
 
 def _with_rounded_times(pulse: dict[str, Any]) -> dict[str, Any]:
-    """Round the durations and the times of a table's entries, in a pulse's JSON."""
+    """A pulse's JSON, with its duration or the times of its entries rounded."""
+    if "#type" not in pulse:
+        return pulse
+    for field in pulse.keys() & {"duration", "duration_expression"}:
+        pulse[field] = _rounded(pulse[field])
+    for point in pulse.get("time_point_tuple_list", ()):
+        point[0] = _rounded(point[0])
+    # A table checks the order of its times symbolically, which SymPy cannot do under a floor.
+    # So each formula becomes a parameter, and is rounded outside of the table.
+    names: dict[str, str] = {}
+    for entries in pulse.get("entries", {}).values():
+        for entry in entries:
+            entry[0] = _rounded(entry[0])
+            if isinstance(entry[0], str):
+                entry[0] = names.setdefault(entry[0], f"rounded_time_{len(names)}")
+    mapping = {name: formula for formula, name in names.items()}
+    return {"#type": _MAPPING, "template": pulse, "parameter_mapping": mapping} if names else pulse
 
-    def rounded(time: float | str) -> str:
+
+def _rounded(time: float | str) -> float | str:
+    if isinstance(time, str):
         return f"floor(({time}) * {_STEPS_PER_NS} + 1/2) / {_STEPS_PER_NS}"
-
-    if "#type" in pulse:
-        for field in pulse.keys() & {"duration", "duration_expression"}:
-            pulse[field] = rounded(pulse[field])
-        for entries in pulse.get("time_point_tuple_list", []), *pulse.get("entries", {}).values():
-            for entry in entries:
-                entry[0] = rounded(entry[0])
-        if "entries" in pulse:  # SymPy cannot order rounded times, and has checked the others
-            pulse["consistency_check"] = False
-    return pulse
+    return round(time * _STEPS_PER_NS) / _STEPS_PER_NS

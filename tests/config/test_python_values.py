@@ -54,7 +54,9 @@ def test_positions_bring_their_unit_and_a_path_names_a_file():
     Path("ions.txt").write_text("\n".join(map(str, X)))
     for array in {"positions": np.array(X) * U.um}, {"file": Path("ions.txt"), "unit": "um"}:
         config = load_config(example() | {"array": array})
-        np.testing.assert_array_equal(config.signal_coupling, load_config(example()).signal_coupling)
+        np.testing.assert_array_equal(
+            config.signal_coupling, load_config(example()).signal_coupling
+        )
 
 
 def test_instrument_options_are_made_plain_too():

@@ -94,7 +94,9 @@ def test_a_bad_scan_is_refused(text, message):
 
 def test_a_table_of_counts_is_the_scan_that_it_stands_for():
     fit = dfs_pulses.fringe(SCANS / "counts.csv")
-    assert (fit.shots, fit.contrast, fit.contrast_std) == pytest.approx((800, 0.895, 0.029), abs=5e-4)
+    assert (fit.shots, fit.contrast, fit.contrast_std) == pytest.approx(
+        (800, 0.895, 0.029), abs=5e-4
+    )
     rows = [line.rpartition(",") for line in (SCANS / "counts.csv").read_text().split()[1:]]
     assert fitted("phase,q0,q1\n" + "".join(f"{row}\n" * int(n) for row, _, n in rows)) == fit
 

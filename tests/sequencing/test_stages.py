@@ -75,6 +75,10 @@ TEMPLATES = {
     "noisy number": lambda: flat(1, 4.03 * 1000),
     "noisy by qubit": lambda: flat(1, "lengths[qubit] * 1000"),
     "noisy table": lambda: TablePT({"i": [(0, 0), ("t_us * 1000", 1, "linear")]}),
+    "noisy table beside a constant": lambda: AtomicMultiChannelPT(
+        TablePT({"i": [(0, 0), ("t_us * 500", 1, "linear"), ("t_us * 1000", 0.5, "linear")]}),
+        ConstantPT("t_us * 1000", {"q": 0.1}),
+    ),
     "noisy points": lambda: PointPT([(0, "v"), ("t_us * 1000", "v")], ["i", "q"]),
     "noisy channels": lambda: AtomicMultiChannelPT(
         shaped("t / 5000", "t_us * 1000"), ConstantPT("t_us * 1000", {"q": 0.1})
@@ -91,7 +95,7 @@ def config(template=None, **parameters):
 
 
 def first_pulse(program, times):
-    """Qubit 0's two channels, from the start of its first piece of a template of 4 to 4.1 us."""
+    """Qubit 0's two channels, from the start of the first piece that drives `q0_i`."""
     pieces = [to_waveform(loop) for loop in program]
     busy = [w.get_sampled("q0_i", np.array([float(w.duration) / 2]))[0] != 0 for w in pieces]
     start = sum(float(w.duration) for w in pieces[: busy.index(True)])
