@@ -98,8 +98,8 @@ def tamper(monkeypatch, change):
     """Let change(lab, first_shot, readings) alter each block that the simulated lab has played."""
     play = SimulatedLab.play
 
-    def tampered(lab, order, first_shot, seed):
-        readings = play(lab, order, first_shot, seed)
+    def tampered(lab, order, first_shot, seed, times=None):
+        readings = play(lab, order, first_shot, seed, times)
         change(lab, first_shot, readings)
         return readings
 

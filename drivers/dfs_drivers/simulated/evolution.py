@@ -1,156 +1,157 @@
-"""From decoded shots to final states, for many shots of different programs at once."""
+"""From a batch's pulses and fields to the state that is measured. Times are in ns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import gammaln
 
-from dfs_drivers.simulated.decode import Shot
-from dfs_drivers.simulated.fields import Dice, Fields
-from dfs_drivers.simulated.states import Branches, Dense, Unitary, apply, precess, rotation
-from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.config import Config
+from dfs_drivers.simulated import gates
+from dfs_drivers.simulated.batch import Batch
+from dfs_drivers.simulated.fields import Field
+from dfs_drivers.simulated.programs import Programs
+from dfs_drivers.simulated.states import (
+    Branches,
+    Dense,
+    Unitary,
+    after_idling,
+    apply,
+    in_sequence,
+    rotation,
+    z_values,
+)
+from dfs_drivers.simulated.steps import LONGEST_SWING, Steps
+from dfs_drivers.simulated.world import NS, World
+from dfs_pulses.arrays import Complexes, Floats
+from dfs_pulses.config.platform import Platform
 from dfs_pulses.errors import InputError
 
-EXACT_GATE_QUBITS = 6  # above this, fields act on a Mølmer-Sørensen gate to first order only
 MAX_DIPOLAR_QUBITS = 10
 
+_CACHED_VALUES = 12_000  # arrays of this size stay in the processor's cache
+_MOST_VALUES = 2_000_000  # of an array with a row for each pulse; it bounds the memory
+_FEWEST_SHOTS = 50  # in a batch, or NumPy's cost for each call outweighs the arithmetic
 
-class Evolution:
-    """The pulses of all programs in arrays of one shape, padded with pulses of no length.
 
-    The last axis runs over the programs, so that indexing it by the order gives the shots.
-    """
+def batch_size(programs: Programs, platform: Platform) -> int:
+    """How many shots to simulate at once."""
+    n = platform.qubits
+    exact_gate = platform.preparation == "ms" and n <= gates.EXACT_GATE_QUBITS
+    state = 2**n if exact_gate or platform.preparation == "dipolar" else n
+    longest = max(programs.pulses * n, len(programs.knots))
+    return max(_FEWEST_SHOTS, min(_CACHED_VALUES // state, _MOST_VALUES // longest))
 
-    def __init__(self, config: Config, shots: Sequence[Shot]) -> None:
-        self._config, self._platform, n = config, config.simulation.platform, config.qubits
-        self._dipolar = self._platform.preparation == "dipolar"
-        self._dense = self._dipolar or (
-            self._platform.preparation == "ms" and n <= EXACT_GATE_QUBITS
-        )
-        if self._dipolar and n > MAX_DIPOLAR_QUBITS:
-            raise InputError(
-                f"the simulated lab follows a dipolar preparation for up to {MAX_DIPOLAR_QUBITS} "
-                f'qubits, not {n}; use platform.preparation = "heralded"'
+
+def final_state(world: World, batch: Batch, field: Field, lock_in: bool) -> Dense | Branches:
+    """The state of each shot after its last pulse, if its preparation has worked."""
+    platform = world.simulation.platform
+    omega = field.omega if lock_in or _moves_during_a_pulse(field, platform) else 0.0
+    steps = batch.programs.steps(omega)
+    unitaries = _step_unitaries(world, batch, field, steps)
+    if platform.preparation == "dipolar":
+        return _with_coupling(platform, batch, steps, unitaries)
+    state: Dense | Branches
+    if platform.preparation == "heralded":
+        state = gates.heralded(platform.qubits, batch)
+    else:
+        state = gates.molmer_sorensen(platform.qubits, batch, field, omega)
+    # Without a coupling, all that follows the gate is one unitary for each qubit.
+    local = in_sequence(next(unitaries))
+    for group in unitaries:
+        local = apply(in_sequence(group), *local)
+    state.turn(local)
+    return state
+
+
+def _moves_during_a_pulse(field: Field, platform: Platform) -> bool:
+    """Mains hum does not, so its mean over each pulse will do."""
+    gate_time = platform.gate_time if platform.preparation == "ms" else 0.0
+    return field.omega * max(gate_time, *platform.pi_time) * NS > LONGEST_SWING
+
+
+def _step_unitaries(world: World, batch: Batch, field: Field, steps: Steps) -> Iterator[Unitary]:
+    """Each step with the idle time before it, in groups of the shape (steps, qubits, shots)."""
+    order = batch.order
+    areas, kick = _pulse_areas(world, batch), _phase_kick(world, batch)
+    reached = field.phase(batch.programs.gate_end[None, None, order])
+    size = max(1, _CACHED_VALUES // kick.size)
+    for first in range(0, len(steps.turn), size):
+        group = slice(first, first + size)
+        phases = field.phase(steps.times[:, group].take(order, axis=-1))
+        turn, phase = steps.turn[group].take(order, axis=-1), phases[-1] - phases[0]
+        if areas is not None:
+            turn *= np.take_along_axis(areas, steps.pulse[group].take(order, axis=-1), axis=0)
+        if steps.slope_weight is not None and steps.bend_weight is not None:
+            weights = (
+                w[group].take(order, axis=-1) for w in (steps.slope_weight, steps.bend_weight)
             )
-        drives = [drive for shot in shots for pulses in shot.drives for drive in pulses]
-        pulses = max(1, *(len(pulses) for shot in shots for pulses in shot.drives))
-        steps = max((len(drive.turns) for drive in drives), default=1)
-        self._gates = np.array([shot.gate or (0.0, 0.0, 0.0) for shot in shots]).T
-        self._edges = np.zeros((pulses, steps + 1, n, len(shots)))
-        self._turns = np.zeros((pulses, steps, n, len(shots)), dtype=complex)
-        for index, shot in enumerate(shots):
-            self._fill(index, shot)
-        # Dephasing lasts from the gate, or else a qubit's first pulse, to its last pulse.
-        begin = np.where(self._gates[2] != 0, self._gates[1], self._first_pulse(shots))
-        self._exposed = np.maximum(self._edges[-1, 0] - begin, 0)
-        self._knots = _columns(
-            [
-                np.unique([0, *self._gates[:2, i], *self._edges[:, [0, -1], :, i].ravel()])
-                for i in range(len(shots))
-            ]
+            turn, phase = _as_if_steady(turn, phases, *weights)
+        idle = phases[0] - np.concatenate([reached, phases[-1, :-1]])
+        if steps.opens_last_pulse[group].any():
+            idle += kick * steps.opens_last_pulse[group].take(order, axis=-1)
+        reached = phases[-1, -1:]
+        yield after_idling(rotation(turn, phase), idle)
+
+
+def _pulse_areas(world: World, batch: Batch) -> Floats | None:
+    """(pulses, qubits, shots) each pulse's area over its nominal one, or None if all are right."""
+    rms = world.flaws.pulse_error
+    if not rms.any():
+        return None
+    return 1 + rms * batch.dice.normal("area", batch.programs.pulses, len(rms))
+
+
+def _phase_kick(world: World, batch: Batch) -> Floats:
+    """(qubits, shots) the phase from T2 and from `phase_offset`, added just before the last pulse.
+
+    A Gaussian phase of variance 2 t / T2 leaves the coherence exp(-t / T2).
+    """
+    rate = world.flaws.decay_rate
+    kick = np.zeros((len(rate), len(batch.order)))
+    if rate.any():
+        rms = np.sqrt(2 * rate * batch.programs.exposed)[:, batch.order]
+        kick = rms * batch.dice.normal("dephasing", len(rate))
+    kick[0] -= world.simulation.phase_offset  # after its odd number of flips, qubit 0 counts back
+    return kick
+
+
+def _as_if_steady(
+    turn: Complexes, phases: Floats, slope_weight: Floats, bend_weight: Floats
+) -> tuple[Complexes, Floats]:
+    """The turn and the phase with which a steady field acts on a step as the moving one does.
+
+    `phases` (4, ...) are reached at the ends of the step's thirds. They fix the field as
+    mean + slope P1(u) + bend P2(u), in Legendre polynomials of the time u from -1 to 1. The drive
+    turns the field's axis by θu/2, and P_l(u) exp(iθu/2) has the mean i^l j_l(θ/2). So to first
+    order in the field, the slope tilts the drive's axis, and the bend takes from the phase.
+    """
+    early, middle, late = np.diff(phases, axis=0)
+    mean = phases[-1] - phases[0]
+    slope = (late - early) * (9 / 4)
+    bend = (mean - 3 * middle) * (9 / 4)
+    return turn * (1 - 1j * (slope_weight * slope)), mean - bend_weight * bend
+
+
+def _with_coupling(
+    platform: Platform, batch: Batch, steps: Steps, unitaries: Iterator[Unitary]
+) -> Dense:
+    """The steps while neighbours stay coupled by H = 2π J Z Z / 4.
+
+    The coupling acts from the middle of each step to the middle of the next (Strang's splitting).
+    It commutes with the fields, so this is exact between pulses.
+    """
+    n = platform.qubits
+    if n > MAX_DIPOLAR_QUBITS:
+        raise InputError(
+            f"the simulated lab follows a dipolar preparation for up to {MAX_DIPOLAR_QUBITS} "
+            f'qubits, not {n}; use platform.preparation = "heralded"'
         )
-        self.cost = max(pulses * (steps + 1) * n, len(self._knots), 2**n * self._dense)
-        self._slices = _columns([np.unique(self._edges[..., i]) for i in range(len(shots))])
-
-    def _fill(self, index: int, shot: Shot) -> None:
-        """Each qubit's pulses go last in the table, so that its final pulse has a fixed place."""
-        for qubit, pulses in enumerate(shot.drives):
-            self._edges[:, :, qubit, index] = made = self._gates[1, index]
-            for place, drive in enumerate(pulses, start=len(self._edges) - len(pulses)):
-                if drive.edges[0] < made - 1:
-                    raise InputError(
-                        f"qubit {qubit} is driven before the entangling pulse has ended, which the "
-                        "simulated lab cannot follow; check platform.delays and the `prepare` stage"
-                    )
-                self._edges[place, :, qubit, index] = drive.edges[-1]
-                self._edges[place, : len(drive.edges), qubit, index] = drive.edges
-                self._turns[place, : len(drive.turns), qubit, index] = drive.turns
-
-    @staticmethod
-    def _first_pulse(shots: Sequence[Shot]) -> Floats:
-        return np.array([[p[0].edges[0] if p else 0.0 for p in shot.drives] for shot in shots]).T
-
-    def states(self, order: Ints, truth: Floats, dice: Dice) -> Dense | Branches:
-        platform, n = self._platform, self._config.qubits
-        fields = Fields(self._config, truth, self._knots[:, order], dice)
-        edges, turns = self._edges[..., order], self._turns[..., order]
-        if any(platform.pulse_error):
-            errors = dice.normal("area", len(turns), n) * np.array(platform.pulse_error)[:, None]
-            turns *= 1 + errors[:, None]
-        # Local dephasing, and a phase error of the lab's, act just before the last pulse.
-        kick = np.zeros((n, len(order)))
-        kick[0] = self._config.simulation.phase_offset
-        if platform.coherence_time:
-            rates = 2e-9 / np.array(platform.coherence_time)[:, None]
-            kick -= np.sqrt(rates * self._exposed[:, order]) * dice.normal("dephasing", n)
-        if self._dipolar:
-            return self._coupled(self._slices[:, order], edges, turns, -kick, fields)
-        gates = self._gates[:, order]
-        opened, made = fields.phase(gates[:2, None])
-        state = self._entangled(gates[2], made - opened, dice)
-        state.turn(_local(edges, turns, -kick, fields, made))
-        return state
-
-    def _entangled(self, shares: Floats, phases: Floats, dice: Dice) -> Dense | Branches:
-        n, shots = phases.shape
-        if self._dense:
-            state = Dense(n, shots)
-            for share in np.unique(shares[shares != 0]):
-                state.entangle(share * np.pi / 4, phases, shares == share)
-            return state
-        on, zero = shares != 0, np.zeros((n, shots))
-        if self._platform.preparation == "heralded":
-            return Branches(rotation(zero + 0j, zero), on + 0j)
-        # The gate is a turn by nπ/2 about x, times 1 + i X…X.
-        unitary = rotation(zero + on * (n * np.pi / 2) + 0j, zero)
-        if n % 2 == 0:  # for odd n the gate takes up no phase to first order
-            weight = np.mean(np.sin((np.arange(1000) + 0.5) * np.pi / 2000) ** (n - 1))
-            unitary = precess(weight * phases, *unitary)
-        # A gate of the wrong area leaves the GHZ state only in part; the rest has a random sign.
-        values, index = np.unique(shares, return_inverse=True)
-        kept = np.array([_gate_overlap(n, share) for share in values])[index]
-        sign = np.where(dice.uniform("gate area") < (1 + kept) / 2, 1, -1)
-        return Branches(unitary, 1j * sign * on)
-
-    def _coupled(
-        self, slices: Floats, edges: Floats, turns: Floats, kick: Floats, fields: Fields
-    ) -> Dense:
-        """Pulses while neighbours stay coupled by H = 2π J Z Z / 4, in symmetric split steps."""
-        state = Dense(*kick.shape)
-        coupling = np.array(self._platform.dipolar_coupling)[:, None] * (np.pi / 2e9)
-        starts, ends = edges[:, :-1], edges[:, 1:]
-        rates = turns / np.maximum(ends - starts, 1e-9)
-        phases = np.diff(fields.phase(slices[:, None]), axis=0)
-        for start, end, phase in zip(slices[:-1], slices[1:], phases, strict=True):
-            turn = (rates * ((starts <= start) & (start < ends))).sum(axis=(0, 1)) * (end - start)
-            phase += kick * ((end == edges[-1, 0]) & (end > start))
-            state.couple(coupling * (end - start) / 2)
-            state.turn(rotation(turn, phase))
-            state.couple(coupling * (end - start) / 2)
-        return state
-
-
-def _local(edges: Floats, turns: Floats, kick: Floats, fields: Fields, reached: Floats) -> Unitary:
-    """Each qubit's unitary from the gate's end, where its phase had `reached` some value."""
-    unitary: Unitary = np.ones(kick.shape, dtype=complex), np.zeros(kick.shape, dtype=complex)
-    for place, (times, steps) in enumerate(zip(edges, turns, strict=True), start=1):
-        phases = fields.phase(times)
-        unitary = precess(phases[0] - reached + kick * (place == len(edges)), *unitary)
-        for turn, phase in zip(steps, np.diff(phases, axis=0), strict=True):
-            unitary = apply(rotation(turn, phase), *unitary)
-        reached = phases[-1]
-    return unitary
-
-
-def _gate_overlap(n: int, share: float) -> float:
-    """|⟨0| exp(-i ε Σ X_i X_j) |0⟩|² for the excess angle ε, summed in the x basis."""
-    down = np.arange(n + 1)
-    weights = np.exp(gammaln(n + 1) - gammaln(down + 1) - gammaln(n - down + 1) - n * np.log(2))
-    return float(abs(weights @ np.exp(-1j * (share - 1) * np.pi / 8 * (n - 2 * down) ** 2)) ** 2)
-
-
-def _columns(rows: list[Floats]) -> Floats:
-    """Side by side, with the shorter ones repeating their last value."""
-    size = max(2, *map(len, rows))
-    return np.array([np.pad(row, (0, size - len(row)), mode="edge") for row in rows]).T
+    z = z_values(n)
+    energies = (z[:, :-1] * z[:, 1:]) @ (2 * np.pi * np.array(platform.dipolar_coupling) / NS / 4)
+    played, which = np.unique(batch.order, return_inverse=True)
+    middles = steps.times[:, :, 0, played].mean(axis=0)
+    waits = np.diff(middles, axis=0, prepend=middles[:1])
+    each_step = (unitary for group in unitaries for unitary in zip(*group, strict=True))
+    state = Dense(n, len(batch.order))
+    for wait, unitary in zip(waits, each_step, strict=True):
+        state.amplitudes *= np.exp(-1j * energies[:, None] * wait).take(which, axis=1)
+        state.turn(unitary)
+    return state

@@ -1,84 +1,109 @@
-"""The true fields of each shot, and the randomness behind them."""
+"""The forms that a field can take during a shot.
 
-import math
+Times are in ns from the shot's start, and shifts of a qubit's frequency in rad/ns. The last two
+axes of an array run over qubits and shots, and either may have the length 1 if all are alike.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-from scipy.special import ndtri
 
+from dfs_drivers.simulated.states import cos_sin
 from dfs_pulses.arrays import Floats
-from dfs_pulses.config import Config
 
 
-class Dice:
-    """Random numbers that depend on seed, shot and purpose alone, however shots form blocks."""
+class Field(Protocol):
+    """A shift of each qubit's frequency, in each shot of a batch."""
 
-    def __init__(self, seed: int, first_shot: int, shots: int) -> None:
-        self._seed, self._first, self.shots = seed, first_shot, shots
-
-    def uniform(self, purpose: str, *shape: int) -> Floats:
-        """(*shape, shots) in (0, 1)"""
-        bits = np.random.PCG64([self._seed, int.from_bytes(purpose.encode())])
-        bits.advance(self._first * math.prod(shape))
-        values = np.random.Generator(bits).random((self.shots, *shape)) + 2.0**-55
-        return np.ascontiguousarray(np.moveaxis(values, 0, -1))
-
-    def normal(self, purpose: str, *shape: int) -> Floats:
-        return np.asarray(ndtri(self.uniform(purpose, *shape)))
-
-
-class Fields:
-    """One draw of the noise for each shot.
-
-    `knots` (K, shots) are increasing times in ns. An Ornstein-Uhlenbeck source is integrated
-    exactly from knot to knot, and taken as constant between two.
-    """
-
-    def __init__(self, config: Config, truth: Floats, knots: Floats, dice: Dice) -> None:
-        simulation, coupling = config.simulation, config.noise_coupling / 1e9
-        self._knots = knots
-        self._steady = np.outer(truth @ config.signal_coupling / 1e9, np.ones(dice.shots))
-        self._moving: list[tuple[Floats, Floats]] = []
-        for index, shape in enumerate(coupling):
-            std, tau = simulation.noise_std[index], simulation.correlation_time[index]
-            if std and tau:
-                draws = dice.normal(f"wander{index}", 2, len(knots))
-                self._moving.append((shape * std, _wander(knots, tau * 1e9, draws)))
-            elif std:
-                self._steady += np.outer(shape * std, dice.normal(f"noise{index}"))
-        self._hum = np.array(simulation.hum) @ coupling
-        self._omega = 2 * np.pi * simulation.hum_frequency / 1e9
-        self._mains = 2 * np.pi * dice.uniform("mains") if self._hum.any() else None
+    @property
+    def omega(self) -> float:
+        """The fastest oscillation that pulses must resolve, in rad/ns."""
 
     def phase(self, times: Floats) -> Floats:
-        """Each qubit's phase, up to a constant, at `times` (M, qubits or 1, shots) in ns."""
-        phase = times * self._steady
-        if self._mains is not None:
-            phase += self._hum[:, None] * np.sin(self._omega * times + self._mains) / self._omega
-        if self._moving:
-            shots = np.arange(times.shape[-1])
-            shift = shots * (self._knots.max() + 1)  # lays the shots end to end, for one search
-            index = np.searchsorted((self._knots + shift).T.ravel(), times + shift, side="right")
-            index = np.clip(index - 1 - shots * len(self._knots), 0, len(self._knots) - 2)
-            left, right = self._knots[index, shots], self._knots[index + 1, shots]
-            part = (times - left) / np.maximum(right - left, 1e-9)
-            for shape, integral in self._moving:
-                value = integral[index, shots] * (1 - part) + integral[index + 1, shots] * part
-                phase += shape[:, None] * value
-        return phase
+        """The shift's integral up to `times` (..., qubits, shots), plus any constant."""
 
 
-def _wander(knots: Floats, tau: float, draws: Floats) -> Floats:
-    """The integral up to each knot of a stationary Ornstein-Uhlenbeck process of variance 1.
+@dataclass(frozen=True)
+class Steady:
+    """A `shift` (qubits, shots) that holds through the shot."""
 
-    Given the values at both ends of a step x = Δt / τ, the integral over it is Gaussian with the
-    mean τ tanh(x/2) (left + right) and the variance τ² (2x - 4 tanh(x/2)).
+    shift: Floats
+    omega = 0.0
+
+    def phase(self, times: Floats) -> Floats:
+        return times * self.shift
+
+
+@dataclass(frozen=True)
+class Tone:
+    """The shift peak cos(omega t + offset), with `peak` (qubits, shots) and `offset` (shots,)."""
+
+    peak: Floats
+    omega: float
+    offset: Floats
+
+    def phase(self, times: Floats) -> Floats:
+        _, sine = cos_sin(self.omega * times + self.offset)
+        return self.peak / self.omega * sine
+
+
+@dataclass(frozen=True)
+class Path:
+    """A `shift` (qubits, 1) times any function of time, which counts as steady between knots.
+
+    `integral` (K, shots) is that function's integral up to each of the increasing `knots`.
     """
-    x = np.diff(knots, axis=0) / tau
-    keep, kick = np.exp(-x), np.sqrt(-np.expm1(-2 * x))
-    values = draws[0]
-    for step in range(len(x)):
-        values[step + 1] = keep[step] * values[step] + kick[step] * values[step + 1]
-    half = np.tanh(x / 2)
-    variance = np.where(x > 1e-3, 2 * x - 4 * half, x**3 / 6)
-    steps = tau * (half * (values[:-1] + values[1:]) + np.sqrt(variance) * draws[1, 1:])
-    return np.concatenate([np.zeros_like(knots[:1]), np.cumsum(steps, axis=0)])
+
+    shift: Floats
+    knots: Floats
+    integral: Floats
+    omega = 0.0
+
+    def phase(self, times: Floats) -> Floats:
+        count, shots = len(self.knots), np.arange(self.knots.shape[1])
+        apart = shots * (self.knots.max() + 1)  # lays the shots end to end, for one search
+        found = np.searchsorted((self.knots + apart).T.ravel(), times + apart, side="right")
+        before = np.clip(found - 1 - shots * count, 0, count - 2)
+        left, right = self.knots[before, shots], self.knots[before + 1, shots]
+        share = (times - left) / np.where(right > left, right - left, np.inf)
+        low, high = self.integral[before, shots], self.integral[before + 1, shots]
+        return np.asarray(self.shift * (low + share * (high - low)))
+
+
+@dataclass(frozen=True)
+class Switched:
+    """A `field` that acts only from spans[i, 0] to spans[i, 1]; `spans` is (count, 2, shots)."""
+
+    field: Field
+    spans: Floats
+
+    @property
+    def omega(self) -> float:
+        return self.field.omega
+
+    def phase(self, times: Floats) -> Floats:
+        first, *others = (self.field.phase(np.clip(times, on, off)) for on, off in self.spans)
+        return sum(others, first)
+
+
+class Total:
+    """The sum of several fields on `qubits` qubits."""
+
+    def __init__(self, fields: Iterable[Field], qubits: int) -> None:
+        shift = np.zeros((qubits, 1))
+        self._moving: list[Field] = []
+        for field in fields:
+            if isinstance(field, Steady):
+                shift = shift + field.shift
+            else:
+                self._moving.append(field)
+        self._steady = Steady(shift)
+        self.omega = max((field.omega for field in self._moving), default=0.0)
+
+    def phase(self, times: Floats) -> Floats:
+        phase = self._steady.phase(times)
+        for field in self._moving:
+            phase += field.phase(times)
+        return phase

@@ -7,17 +7,20 @@ import numpy as np
 
 from dfs_drivers.common.traces import render
 from dfs_drivers.simulated.lab import SimulatedLab
-from dfs_pulses.arrays import Ints
+from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config import Config
+from dfs_pulses.config.model import Simulation
 from dfs_pulses.instruments import Block
 
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop
 
-_BLOCK_SHOTS = 1_000_000
+_BLOCK_SHOTS = 1_000_000  # bounds the memory that a block's readings take
 
 
 class _Simulated:
+    """Both instruments share the lab, and the `outcomes` of its last block."""
+
     def __init__(self, lab: SimulatedLab, outcomes: dict[str, Ints]) -> None:
         self.lab, self._outcomes = lab, outcomes
 
@@ -54,15 +57,24 @@ class SimulatedAwg(_Simulated):
 
     def start(self) -> None:
         block = self._block
-        self._outcomes.update(
-            self.lab.play(self._places[block.order], block.first_shot, block.seed)
-        )
+        order = self._places[block.order]
+        self._outcomes.update(self.lab.play(order, block.first_shot, block.seed, block.times))
 
     def wait(self, block: Block) -> None:
         """`start` has played it all."""
 
+    def signals_at(self, times: Floats, seed: int) -> Floats:
+        """The true amplitudes (shots, signals) at `times` (shots,), in seconds of lab time."""
+        return self.lab.signals_at(times, seed)
+
+    def set_world(self, simulation: Simulation) -> None:
+        """Play the same programs in another lab, which must have the same `platform`."""
+        self.lab.set_world(simulation)
+
 
 class SimulatedDetector(_Simulated):
+    """Hands out the readings of the block that the simulated AWG has played."""
+
     def prepare(self, windows: Mapping[str, float]) -> int:
         return _BLOCK_SHOTS
 
@@ -74,7 +86,7 @@ class SimulatedDetector(_Simulated):
 
 
 def simulate(config: Config) -> tuple[SimulatedAwg, SimulatedDetector]:
-    """An AWG with every channel and a detector for every qubit, around one simulated lab."""
+    """An AWG with every channel and a detector for every measurement, around one simulated lab."""
     lab = SimulatedLab(config)
     outcomes: dict[str, Ints] = {}
     return SimulatedAwg(lab, outcomes), SimulatedDetector(lab, outcomes)

@@ -8,18 +8,44 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.special import jv
 
 from dfs_pulses.arrays import Bools, Complexes, Floats, Ints
 
 Unitary = tuple[Complexes, Complexes]
 
+_TINY = 1e-300  # added to a divisor, so that 0 / 0 gives 0
+
+
+def cos_sin(angle: Floats) -> tuple[Floats, Floats]:
+    """Both from the tangent of half the angle, which takes a fraction of their time."""
+    tangent = np.tan(angle / 2)
+    scale = 2 / (1 + tangent * tangent)
+    return scale - 1, scale * tangent
+
+
+def _complex(real: Floats, imaginary: Floats) -> Complexes:
+    """real + i imaginary, without the cost of complex arithmetic."""
+    number = np.empty(real.shape, dtype=complex)
+    number.real, number.imag = real, imaginary
+    return number
+
+
+def _squared(amplitude: Complexes) -> Floats:
+    return amplitude.real**2 + amplitude.imag**2
+
 
 def rotation(turn: Complexes, phase: Floats) -> Unitary:
-    """A drive that turns by θx + iθy while the field adds `phase`."""
-    angle = np.sqrt(turn.real**2 + turn.imag**2 + phase**2) + 1e-300
-    sine = np.sin(angle / 2) / angle
-    return np.cos(angle / 2) + 1j * (sine * phase), -1j * sine * turn
+    """A drive that turns by θx + iθy while the field adds `phase`: Rabi's formula."""
+    angle = np.sqrt(_squared(turn) + phase**2) + _TINY
+    cosine, sine = cos_sin(angle / 2)
+    sine /= angle
+    return _complex(cosine, sine * phase), _complex(sine * turn.imag, -sine * turn.real)
+
+
+def after_idling(unitary: Unitary, phase: Floats) -> Unitary:
+    """The field adds `phase`, and then the unitary acts."""
+    factor = _complex(*cos_sin(phase / 2))
+    return unitary[0] * factor, unitary[1] * factor
 
 
 def apply(unitary: Unitary, zero: Complexes, one: Complexes) -> Unitary:
@@ -28,19 +54,27 @@ def apply(unitary: Unitary, zero: Complexes, one: Complexes) -> Unitary:
     return a * zero - b.conj() * one, b * zero + a.conj() * one
 
 
-def precess(phase: Floats, zero: Complexes, one: Complexes) -> Unitary:
-    half = np.exp(0.5j * phase)
-    return zero * half, one * half.conj()
+def in_sequence(unitaries: Unitary) -> Unitary:
+    """The product along the first axis, whose first entry acts first. It is taken pair by pair."""
+    a, b = unitaries
+    while len(a) > 1:
+        paired = len(a) // 2 * 2
+        first, second = np.s_[0:paired:2], np.s_[1:paired:2]
+        new_a, new_b = apply((a[second], b[second]), a[first], b[first])
+        if paired < len(a):
+            new_a[-1], new_b[-1] = apply((a[-1], b[-1]), new_a[-1], new_b[-1])
+        a, b = new_a, new_b
+    return a[0], b[0]
 
 
 @cache
-def _signs(n: int) -> Floats:
-    """(2ⁿ, n): the value of each Z, with qubit 0 as the highest bit."""
+def z_values(n: int) -> Floats:
+    """(2ⁿ, n): the value of each Z in each basis state, with qubit 0 as the highest bit."""
     return 1.0 - 2 * (np.arange(2**n)[:, None] >> np.arange(n)[::-1] & 1)
 
 
 class Dense:
-    """All 2ⁿ amplitudes, starting from |0…0⟩."""
+    """All `amplitudes` (2ⁿ, shots), starting from |0…0⟩."""
 
     def __init__(self, n: int, shots: int) -> None:
         self._n = n
@@ -48,37 +82,14 @@ class Dense:
         self.amplitudes[0] = 1
 
     def turn(self, unitary: Unitary) -> None:
+        """Apply a unitary (qubits, shots) to each qubit."""
         for qubit, pair in enumerate(zip(*unitary, strict=True)):
             view = self.amplitudes.reshape(2**qubit, 2, -1, self.amplitudes.shape[1])
             view[:, 0], view[:, 1] = apply(pair, view[:, 0], view[:, 1])
 
-    def couple(self, angles: Floats) -> None:
-        """exp(-i Σ angles[j] Z_j Z_j+1), with angles (n - 1, shots)."""
-        z = _signs(self._n)
-        self.amplitudes *= np.exp(-1j * ((z[:, :-1] * z[:, 1:]) @ angles))
-
-    def entangle(self, angle: float, phases: Floats, shots: Bools) -> None:
-        """exp(-i [angle Σ X_i X_j - Σ phases[j] Z_j / 2]) on |0…0⟩, by its Chebyshev series."""
-        n, even = self._n, _signs(self._n).prod(axis=1) > 0  # the gate keeps the parity
-        z = _signs(n)[even]
-        # The eigenvalues of Σ X_i X_j lie between -n/2 and n (n - 1) / 2; centre them.
-        pairs = (z @ z.T == n - 4) - np.eye(len(z)) * n * (n - 2) / 4
-        field = z @ phases[:, shots] / -2
-        radius = abs(angle) * n**2 / 4 + float(np.abs(field).max()) + 1e-9
-        weights = jv(np.arange(int(radius + 8 * radius ** (1 / 3) + 8)), radius)
-        weights = weights[: max(2, np.flatnonzero(np.abs(weights) > 1e-11)[-1] + 1)]
-        pairs, field = pairs * (2 * angle / radius), field * (2 / radius)
-        before = np.zeros_like(field)
-        before[0] = 1
-        term = (pairs @ before + field * before) / 2
-        sums = [weights[0] * before, np.zeros_like(before)]  # the even and the odd orders
-        for order, weight in enumerate(weights[1:], start=1):
-            sums[order % 2] += 2 * weight * (-1) ** (order // 2) * term
-            before, term = term, pairs @ term + field * term - before
-        self.amplitudes[np.ix_(even, shots)] = sums[0] - 1j * sums[1]
-
     def probabilities(self) -> Floats:
-        return self.amplitudes.real**2 + self.amplitudes.imag**2
+        """(2ⁿ, shots) of each bit string."""
+        return _squared(self.amplitudes)
 
     def measure(self, uniform: Floats) -> Ints:
         """Bits (n, shots) from uniform numbers (n, shots)."""
@@ -88,33 +99,49 @@ class Dense:
 
 @dataclass
 class Branches:
-    """U (|0…0⟩ + weight |1…1⟩) with a local U, which is sampled at a cost linear in n."""
+    """U (|0…0⟩ + weight |1…1⟩) with a local U, which is sampled at a cost linear in n.
+
+    In the first branch qubit j is in the state (a_j, b_j), and in the second in (-b_j*, a_j*).
+    """
 
     unitary: Unitary
     weight: Complexes
 
     def turn(self, unitary: Unitary) -> None:
+        """Apply a unitary (qubits, shots) to each qubit."""
         self.unitary = apply(unitary, *self.unitary)
 
     def probabilities(self) -> Floats:
+        """(2ⁿ, shots) of each bit string."""
         a, b = self.unitary
-        zero = _signs(len(a))[:, :, None] > 0
+        zero = z_values(len(a))[:, :, None] > 0
         first, second = np.where(zero, a, b), np.where(zero, -b.conj(), a.conj())
         amplitudes = first.prod(axis=1) + self.weight * second.prod(axis=1)
-        return np.asarray(np.abs(amplitudes) ** 2 / (1 + np.abs(self.weight) ** 2))
+        return _squared(amplitudes) / (1 + _squared(self.weight))
 
     def measure(self, uniform: Floats) -> Ints:
-        """The branches are orthogonal on every qubit, so they interfere only in the last one."""
+        """Bits (n, shots) from uniform numbers (n, shots).
+
+        The branches are orthogonal on the last qubit, so all the others are distributed as in a
+        mixture of the two. Only the last qubit shows their interference.
+        """
         a, b = self.unitary
-        size = np.abs(self.weight) ** 2
-        split = 1 / (1 + size)
-        in_first = uniform[-1] < split
-        # What is left of that number once it has chosen the branch is uniform again.
-        rest = np.where(in_first, uniform[-1] / split, (uniform[-1] - split) / (1 - split + 1e-300))
-        one = uniform < np.abs(np.where(in_first, b, a)) ** 2
-        first, second = np.where(one, b, a)[:-1], np.where(one, a.conj(), -b.conj())[:-1]
-        scale = np.maximum(np.abs(first), np.abs(second))  # keeps long products from underflowing
-        so_far = (first / scale).prod(axis=0), self.weight * (second / scale).prod(axis=0)
-        low, high = (np.abs(part) ** 2 for part in apply((a[-1], b[-1]), *so_far))
-        one[-1] = rest * (low + high) < high
-        return one.astype(int)
+        in_first, spare = _choose(uniform[-1], 1 / (1 + _squared(self.weight)))
+        bits = uniform < np.where(in_first, _squared(b), _squared(a))
+        zero, one = apply((a[-1], b[-1]), *self._branch_amplitudes(bits[:-1]))
+        bits[-1] = spare * (_squared(zero) + _squared(one)) < _squared(one)
+        return bits.astype(int)
+
+    def _branch_amplitudes(self, bits: Bools) -> Unitary:
+        """Of both branches, up to a common factor, once the first qubits have shown `bits`."""
+        a, b = (part[: len(bits)] for part in self.unitary)
+        first, second = np.where(bits, b, a), np.where(bits, a, -b).conj()
+        larger = np.maximum(_squared(first), _squared(second))
+        scale = 1 / np.sqrt(larger)  # keeps a long product from underflowing
+        return (first * scale).prod(axis=0), self.weight * (second * scale).prod(axis=0)
+
+
+def _choose(uniform: Floats, chance: Floats) -> tuple[Bools, Floats]:
+    """An event of this chance, and what is left of the number, which is uniform again."""
+    happens = uniform < chance
+    return happens, np.where(happens, uniform / chance, (uniform - chance) / (1 - chance + _TINY))

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from dfs_drivers.common.traces import Trace, render
-from dfs_drivers.simulated import evolution
+from dfs_drivers.simulated import gates
 from dfs_pulses import InputError
 from dfs_pulses.sequencing.contrast import predict
 from qutip_reference import Reference
@@ -109,7 +109,7 @@ def test_each_flaw_costs_the_predicted_contrast(preset, flaw):
 @pytest.mark.parametrize("n", [4, 5, 6])
 def test_the_linear_cost_engine_agrees_with_the_exact_one(n, monkeypatch):
     def played(exact_up_to):
-        monkeypatch.setattr(evolution, "EXACT_GATE_QUBITS", exact_up_to)
+        monkeypatch.setattr(gates, "EXACT_GATE_QUBITS", exact_up_to)
         bench = Bench(chain(n, "ca40", "1 ms", "2 nT", **NO_DEPHASING))
         return bench.phasor(bench.run(np.linspace(-1, 0.8, n)))
 
@@ -118,7 +118,7 @@ def test_the_linear_cost_engine_agrees_with_the_exact_one(n, monkeypatch):
 
 @pytest.mark.parametrize("exact_up_to", [0, 6])
 def test_sampled_bits_follow_the_probabilities(exact_up_to, monkeypatch):
-    monkeypatch.setattr(evolution, "EXACT_GATE_QUBITS", exact_up_to)
+    monkeypatch.setattr(gates, "EXACT_GATE_QUBITS", exact_up_to)
     tables = chain(4, "ideal", "1 ms", "2 nT")
     tables["simulation"]["platform"] = {"pi_time": ["2.5 ns", "1.7 ns", "2 ns", "3 ns"]}
     bench = Bench(tables)
@@ -163,11 +163,13 @@ def test_an_unplugged_channel_ruins_the_fringe(channel):
 def test_a_shots_luck_does_not_depend_on_its_block():
     bench = Bench(example("yb-moving-noise"))
     places = [bench.load(bench.program(bench.run(k, 2))) for k in ([1, 0, -1, 0, 0], [0.5] * 5)]
-    order = np.resize(places, 300)
-    whole = bench.lab.play(order, 1000, seed=5)["q3"]
-    parts = [bench.lab.play(order[a:b], 1000 + a, seed=5)["q3"] for a, b in [(0, 7), (7, 300)]]
+    order, times = np.resize(places, 300), 40 + 0.03 * np.arange(300)
+    whole = bench.lab.play(order, 1000, 5, times)["q3"]
+    parts = [
+        bench.lab.play(order[a:b], 1000 + a, 5, times[a:b])["q3"] for a, b in [(0, 7), (7, 300)]
+    ]
     assert np.array_equal(whole, np.concatenate(parts))
-    assert not np.array_equal(whole, bench.lab.play(order, 1000, seed=6)["q3"])
+    assert not np.array_equal(whole, bench.lab.play(order, 1000, 6, times)["q3"])
 
 
 def test_a_long_dipolar_chain_is_refused():

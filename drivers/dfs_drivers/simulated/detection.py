@@ -1,0 +1,50 @@
+"""From the qubits' states to what the detectors report."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import pdtr
+
+from dfs_drivers.simulated.dice import Dice
+from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.config.platform import Platform
+
+_LEAST_EXPOSURE = 0.5  # of a full detection; with less, a detector of bits sees every qubit dark
+
+
+def detect(bits: Ints, exposure: Floats, platform: Platform, dice: Dice) -> Ints:
+    """Readings (detectors, shots) of the states `bits` (qubits, shots).
+
+    `exposure` (shots,) is the share of a full detection. A detector that sees several qubits
+    reports the sum of their counts, or of their bits.
+    """
+    mistakes, photons = dice.uniform("readout", 2, len(bits))
+    seen = bits ^ (mistakes < _by_state(bits, platform.readout_error_0, platform.readout_error_1))
+    if platform.readout == "bits":
+        readings = np.where(exposure >= _LEAST_EXPOSURE, seen, 1)
+    else:
+        means = _by_state(seen, platform.counts_0, platform.counts_1) * exposure
+        possible = np.outer([*platform.counts_0, *platform.counts_1], np.unique(exposure))
+        readings = _poisson(means, np.unique(possible), photons)
+    if not platform.detectors:
+        return readings
+    return np.array([readings[list(group)].sum(axis=0) for group in platform.detector_groups])
+
+
+def _by_state(bits: Ints, if_0: tuple[float, ...], if_1: tuple[float, ...]) -> Floats:
+    return np.where(bits, np.array(if_1)[:, None], np.array(if_0)[:, None])
+
+
+def _poisson(means: Floats, distinct_means: Floats, uniform: Floats) -> Ints:
+    """Counts by inverting the distribution, which takes exactly one random number for each."""
+    counts = np.zeros(means.size, dtype=int)
+    for mean in distinct_means.tolist():
+        where = np.flatnonzero(means == mean)
+        counts[where] = np.searchsorted(_poisson_cdf(mean), uniform.take(where))
+    return counts.reshape(means.shape)
+
+
+@lru_cache(maxsize=4096)
+def _poisson_cdf(mean: float) -> Floats:
+    """Up to ten standard deviations above the mean, and 20 counts more for small means."""
+    return np.asarray(pdtr(np.arange(int(mean + 10 * mean**0.5 + 20)), mean))

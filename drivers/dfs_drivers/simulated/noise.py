@@ -1,0 +1,71 @@
+"""Every field that is not a signal.
+
+A noise model is a function that yields the fields of a batch of shots, in the forms of `fields`.
+To add one, write it here and list it in `MODELS`. It takes its random numbers from `batch.dice`,
+under a purpose of its own, so that they do not depend on how the shots are cut into blocks.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from dfs_drivers.simulated.batch import Batch
+from dfs_drivers.simulated.fields import Field, Path, Steady, Tone
+from dfs_drivers.simulated.wander import wander_at, wander_integral
+from dfs_drivers.simulated.world import NS, World
+from dfs_pulses.arrays import Floats
+
+NoiseModel = Callable[[World, Batch], Iterator[Field]]
+
+
+def offsets(world: World, batch: Batch) -> Iterator[Field]:
+    """Detunings, unlisted fields, and each source's mean with its ramp in lab time."""
+    yield Steady(world.steady_shift)
+    for noise in world.noises:
+        if noise.mean or noise.drift:
+            yield Steady(noise.coupling * (noise.mean + noise.drift * batch.start / NS))
+
+
+def shot_to_shot(world: World, batch: Batch) -> Iterator[Field]:
+    """Sources without a correlation time: a new Gaussian amplitude in each shot."""
+    for index, noise in enumerate(world.noises):
+        if noise.std and noise.correlation_time is None:
+            yield Steady(noise.coupling * noise.std * batch.dice.normal(f"noise{index}"))
+
+
+def wandering(world: World, batch: Batch) -> Iterator[Field]:
+    """Sources with a correlation time: one Ornstein-Uhlenbeck process through all of lab time."""
+    for index, noise in enumerate(world.noises):
+        if noise.std and noise.correlation_time and noise.coupling.any():
+            purpose, tau, knots = f"wander{index}", noise.correlation_time * NS, batch.knots
+            ends = np.array(
+                [
+                    wander_at(times, tau, batch.dice.seed, purpose, batch.history)
+                    for times in (batch.start, batch.start + knots[-1].astype(np.int64))
+                ]
+            )
+            draws = batch.dice.normal(purpose, 2, len(knots))
+            yield Path(noise.coupling * noise.std, knots, wander_integral(knots, tau, ends, draws))
+
+
+def hum(world: World, batch: Batch) -> Iterator[Field]:
+    """Lines with a new random phase in each shot, which all sources share at one frequency."""
+    peaks: dict[float, Floats] = {}
+    for noise in world.noises:
+        for frequency, amplitude in noise.hum.items():
+            peaks[frequency] = peaks.get(frequency, 0.0) + noise.coupling * amplitude
+    for frequency, peak in peaks.items():
+        purpose = (
+            "mains" if frequency == world.simulation.hum_frequency else f"hum {frequency:.17g}"
+        )
+        yield Tone(peak, 2 * np.pi * frequency / NS, 2 * np.pi * batch.dice.uniform(purpose))
+
+
+def local_detunings(world: World, batch: Batch) -> Iterator[Field]:
+    """T2*: each qubit has a Gaussian shift of its own in each shot."""
+    rms = world.flaws.detuning_rms
+    if rms.any():
+        yield Steady(rms * batch.dice.normal("detuning", len(rms)))
+
+
+MODELS: tuple[NoiseModel, ...] = (offsets, shot_to_shot, wandering, hum, local_detunings)
