@@ -59,7 +59,8 @@ class Awg(Instrument, Protocol):
 
     Pulse edges fall on multiples of `grid`, and shots last a multiple of `frame`, both in ns.
     One that cannot play shots back to back also has `shot_gap`, the seconds between two of them.
-    No other AWG can keep step with it, so it has to be the only one.
+    No other AWG can keep step with it, so it has to be the only one. One whose `native` program
+    serves every block has `one_program = True`.
     """
 
     @property

@@ -80,9 +80,10 @@ def compile_programs(
         while stem.lower() in stems:
             stem += "_"
         stems.add(stem.lower())
-        for block, start in enumerate(range(0, shots, size)):
-            for suffix, content in awg.native(order[start : start + size]).items():
-                write(f"{stem}.block{block}{suffix}" if shots > size else stem + suffix, content)
+        step = shots if getattr(awg, "one_program", False) else size
+        for block, start in enumerate(range(0, shots, step)):
+            for suffix, content in awg.native(order[start : start + step]).items():
+                write(f"{stem}.block{block}{suffix}" if shots > step else stem + suffix, content)
     written.append(folder / "schedule.png")
     schedule_figure(plan).savefig(written[-1], dpi=130)
     return written

@@ -98,6 +98,10 @@ class AwgEmulator(Emulator):
         """Whether it plays, is armed, or has an output switched on."""
         raise NotImplementedError
 
+    def outputs(self, driver: Any) -> Any:
+        """The `channel` on each connector of its streams, and the `volts` of the analog ones."""
+        return driver.outputs
+
     def play(self) -> list[Stream]:
         """Run through the loaded block in no time, and return what the outputs did."""
         raise NotImplementedError

@@ -120,7 +120,7 @@ class Bench:
                 ) from None
             if isinstance(emulator, AwgEmulator):
                 emulator.started = self._start
-                self._outputs[config.name] = driver.outputs
+                self._outputs[config.name] = emulator.outputs(driver)
             self._emulators[config.name] = emulator
             self.drivers[config.driver] = self._driver
         if not self._awgs:

@@ -1,0 +1,1 @@
+"""ARTIQ: the driver, the experiment that it talks to, and its emulator. See docs/artiq.md."""

@@ -1,0 +1,195 @@
+"""The experiment's own server, with a stand-in for the core device behind it."""
+
+import cmath
+import json
+import math
+import socket
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from threading import RLock
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from dfs_drivers.artiq.devices import Dds, Devices, Options, gate_of
+from dfs_drivers.artiq.driver import Artiq
+from dfs_drivers.artiq.rtio import TONE_UPDATE, Row
+from dfs_drivers.artiq.server import GATE, SWITCH, TONE, TTL, Session, Table
+from dfs_drivers.artiq.table import CALLS, FULL_SCALE, FULL_TURN
+from dfs_drivers.common.lowering import Runs
+from dfs_drivers.emulators.base import (
+    AwgEmulator,
+    DetectorEmulator,
+    answer,
+    listen,
+    with_options,
+)
+from dfs_drivers.emulators.streams import Stream
+from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.instruments import InstrumentConfig
+
+_STAGES = {"load": "upload", "arm": "arm", "play": "wait"}  # at the reply to each request
+_RTIO_FAULTS = {
+    "underflow": "RTIOUnderflow: RTIO underflow",
+    "collision": "RuntimeError: events were lost: collision(s) reported during kernel execution",
+}
+_GLANCE_SECONDS = 0.002  # between looks at the link, while a block plays in real time
+
+_Step = tuple[int, str, float]  # from this time in ns on, this channel has this level
+
+
+class ArtiqEmulator(AwgEmulator, DetectorEmulator):
+    """Plays the tables that it is sent. A lab's kernel plays the pulses that it stands for."""
+
+    stages = DetectorEmulator.stages | AwgEmulator.stages | dict.fromkeys(_RTIO_FAULTS, ("wait",))
+    keeps_time = True
+
+    def __init__(self, config: InstrumentConfig, lock: RLock) -> None:
+        super().__init__(config, lock)
+        self._options = Options.parse(config.options)
+        self._devices = Devices.wired(config, self._options.dds)
+        # The bench tells the shots apart by `sync`, so there is one even if none is wired.
+        self._channels = list(dict.fromkeys([*self._devices.channels, "sync"]))
+        self._sessions: set[Session] = set()
+        self._shots: list[Runs] = []
+        self._order: Sequence[int] = ()
+        self._counts: dict[str, Ints] = {}
+
+    def serve(self, stack: ExitStack, in_place: bool) -> None:
+        wanted = (self._options.address, self._options.port) if in_place else ("127.0.0.1", 0)
+        self._address, self._port = wanted[0], stack.enter_context(listen(*wanted, self._talk))
+
+    def driver(self, config: InstrumentConfig) -> Artiq:
+        return Artiq(with_options(config, address=self._address, port=self._port))
+
+    def outputs(self, driver: Any) -> Any:
+        return SimpleNamespace(channel={name: name for name in self._channels}, volts={})
+
+    @property
+    def inputs(self) -> Mapping[str, int]:
+        return {name: n for n, name in enumerate(self._devices.measurements)}
+
+    @property
+    def waiting(self) -> bool:
+        return False
+
+    @property
+    def live(self) -> bool:
+        return self.playing or any(session.order for session in self._sessions)
+
+    def load(self, tables: Sequence[Table]) -> None:
+        """Work out what each table puts out."""
+        with self.lock:
+            self._shots = [self._levels([Row(*row) for row in table]) for table in tables]
+
+    def run(self, order: Sequence[int], given_up: Callable[[], bool]) -> list[list[int]]:
+        """Play a block, and return its counts (measurements, shots)."""
+        with self.lock:
+            self._order, self._counts = order, {}
+            self.started(self)
+        while self.playing and not given_up():
+            time.sleep(_GLANCE_SECONDS)
+        with self.lock:
+            finished, self.playing_until = not self.playing, 0.0
+            if not finished:
+                raise RuntimeError("the block was given up")
+            return [self._counts[name].tolist() for name in self.inputs]
+
+    def play(self) -> list[Stream]:
+        return [Stream(self._channels, 1.0, self._shots, np.array(self._order))]
+
+    def count(self, name: str, connector: int, clicks: Ints, widths: Floats) -> None:
+        self._counts[name] = clicks
+
+    def _talk(self, connection: socket.socket) -> None:
+        session = _FaultySession(connection, self._devices, self)
+        with self.lock:
+            self._sessions.add(session)
+        try:
+            session.serve()
+        finally:
+            with self.lock:
+                self._sessions.discard(session)
+
+    def _levels(self, rows: Sequence[Row]) -> Runs:
+        steps = sorted(_steps(rows, self._devices), key=lambda step: step[0])
+        if "sync" not in self._devices.channels:
+            steps = [(0, "sync", 1.0), (1, "sync", 0.0), *steps]
+        edges = np.unique([0, rows[-1].time, *(step[0] for step in steps)])
+        levels = np.zeros((len(edges) - 1, len(self._channels)))
+        for when, channel, level in steps:
+            levels[np.searchsorted(edges, when) :, self._channels.index(channel)] = level
+        return Runs(edges, levels)
+
+
+def _steps(rows: Sequence[Row], devices: Devices) -> Iterator[_Step]:
+    ttl, gates = list(devices.ttl), [gate_of(name) for name in devices.counters]
+    for row in rows:
+        if row.action in (TTL, GATE):
+            yield row.time, (ttl if row.action == TTL else gates)[row.device], row.value
+        for kernel, channels in devices.kernels.items():
+            if row.action == CALLS[kernel]:
+                counts = ["count"] if kernel == "detect" and devices.own_counts else []
+                for channel in [*channels, *counts]:
+                    yield from ((row.time, channel, 1.0), (row.time + row.value, channel, 0.0))
+    for n, dds in enumerate(devices.dds):
+        yield from _dds_steps(
+            [x for x in rows if x.action in (SWITCH, TONE) and x.device == n], dds
+        )
+
+
+def _dds_steps(rows: Sequence[Row], dds: Dds) -> Iterator[_Step]:
+    """The tone that was last written, for as long as the switch lets it through."""
+    events = sorted((x.time + TONE_UPDATE * (x.action == TONE), x.action, x.value) for x in rows)
+    on, tone = False, 0j
+    for when, action, value in events:
+        if action == SWITCH:
+            on = bool(value)
+        else:
+            amplitude, phase = divmod(value, FULL_TURN)
+            size = amplitude / round(FULL_SCALE * dds.tone.amplitude)
+            tone = cmath.rect(size, math.tau * phase / FULL_TURN * dds.tone.phase_factor)
+        if on or action == SWITCH:
+            yield when, dds.x, round(on * tone.real, 9)
+            if dds.y:
+                yield when, dds.y, round(on * tone.imag, 9)
+
+
+class _Player:
+    identity = "M-Labs,ARTIQ,emulated"
+    ending = False
+
+    def __init__(self, emulator: ArtiqEmulator) -> None:
+        self.play, self._load = emulator.run, emulator.load
+
+    def load(self, frequencies: Sequence[float], tables: Sequence[Table]) -> None:
+        self._load(tables)
+
+    def make_safe(self) -> None:
+        """The outputs are off whenever no block plays."""
+
+
+class _FaultySession(Session):
+    def __init__(
+        self, connection: socket.socket, devices: Devices, emulator: ArtiqEmulator
+    ) -> None:
+        super().__init__(connection, devices.names, _Player(emulator))
+        self._emulator = emulator
+
+    def handle(self, request: Mapping[str, Any]) -> None:
+        what = str(request.get("do"))
+        reply = {"id": request.get("id")}
+        if not (fault := self._fault("start" if what == "play" else "")):
+            reply = self.answer(request)
+            fault = self._fault(_STAGES.get(what, ""))
+        if fault == "error" or fault in _RTIO_FAULTS:
+            reply = {"id": reply["id"], "error": _RTIO_FAULTS.get(fault or "", "an injected error")}
+        line = json.dumps(reply).encode()[: 5 if fault == "short" else None] + b"\n"
+        if not answer(self.link.connection, line, fault):
+            raise ConnectionError
+
+    def _fault(self, stage: str) -> str | None:
+        with self._emulator.lock:
+            return self._emulator.fault(stage)

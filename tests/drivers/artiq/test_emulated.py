@@ -1,0 +1,230 @@
+"""The ARTIQ driver on its emulator: campaigns, faults, and what the experiment's server takes."""
+
+import ast
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dfs_pulses
+from dfs_drivers.artiq import server
+from dfs_drivers.artiq.driver import Artiq
+from dfs_drivers.artiq.emulator import ArtiqEmulator
+from dfs_drivers.emulators import emulate
+from dfs_pulses import InputError, InstrumentError
+from dfs_pulses.instruments import Block
+from drivers.artiq import lab
+from drivers.rig import emulated, play
+from support import ROOT, assert_recovers, example, recorded
+
+FAULTS = [(fault, stage) for fault, stages in ArtiqEmulator.stages.items() for stage in stages]
+
+
+def text(tables):
+    driver = Artiq(dfs_pulses.load_config(tables).instruments[0])
+    return driver.native(np.zeros(1, int))[".py"].decode()
+
+
+def rehearse(tables, shots):
+    with emulate(tables, seed=5) as bench:
+        result = dfs_pulses.run(tables, shots=shots, seed=5, out="real.dfs", drivers=bench.drivers)
+        assert bench.live == []
+    return result
+
+
+def test_the_example_recovers_its_truth():
+    result = rehearse(example("ion-artiq"), 2000)
+    assert_recovers(result)
+    assert not result.incidents
+
+
+@pytest.mark.parametrize("make", [lab.five_ions, lab.nv_centres, lab.with_tagger, lab.own_kernels])
+def test_the_lab_sees_the_pulses_of_a_dry_run(make):
+    rehearse(make(), 300)
+    dfs_pulses.run(make(), shots=300, seed=5, out="dry.dfs", dry_run=True)
+    # The lab's luck goes by shot number, so only a DDS's rounding can make the two runs differ.
+    assert (recorded("real.dfs")[1] == recorded("dry.dfs")[1]).all(axis=1).mean() > 0.98
+
+
+@pytest.mark.parametrize("make", [lab.decoupled, lab.five_ions])
+def test_the_tables_put_out_the_programs(make):
+    tables = make()
+    wiring = tables["instrument"][0]["wiring"]
+    outputs = {name: x for name, x in wiring.items() if "counter" not in x} | {"count": "ttl9"}
+    config = dfs_pulses.load_config(tables).instruments[0].model_copy(update={"wiring": outputs})
+    programs = lab.prepared(tables)[1]
+    with emulated(config) as (driver, _, streams):
+        driver.prepare(programs)
+        driver.upload()
+        for setting in range(len(programs)):
+            play(driver, [setting])
+    for stream, program in zip(streams, programs, strict=True):
+        for channel in outputs:
+            trace, wanted = stream.trace(channel), lab.scheduled(program, [channel])
+            on = np.flatnonzero(np.abs(trace.values) > 1e-3)
+            found = np.column_stack([trace.edges[on], trace.edges[on + 1], trace.values[on]])
+            assert found == pytest.approx(np.reshape(wanted, (-1, 3)).real, abs=3e-4, rel=0)
+
+
+def test_every_fault_sets_its_block_aside_and_no_shot_is_lost_or_doubled():
+    tables = lab.ions(keys={"timeout": "0.2 s"}, run={"block_shots": 3, "timeout": "0.3 s"})
+    played, faults, shots = [], list(FAULTS), 6 * len(FAULTS) + 3
+
+    def strike_every_other_block(outcomes):
+        played.append(outcomes)
+        if faults and len(played) % 2:
+            fault, stage = faults.pop()
+            if stage == "upload":  # which only follows a failure
+                bench.inject("kasli", "error", "arm")
+            bench.inject("kasli", fault, stage)
+
+    with emulate(tables, listener=strike_every_other_block) as bench:
+        result = dfs_pulses.run(tables, shots=shots, out="x.dfs", drivers=bench.drivers)
+        assert bench.live == []
+    assert len(result.incidents) == 16 + 4 + 6 + 2  # link, before an upload, gates, RTIO
+    assert sum("RTIOUnderflow" in reason for reason in result.incidents) == 1
+    readings, kept = recorded("x.dfs")[1], 0
+    for outcomes in played:
+        block = np.column_stack(list(outcomes.values()))
+        kept += len(block) * np.array_equal(readings[kept : kept + len(block)], block)
+    assert kept == len(readings) == shots
+
+
+def test_a_block_that_underflows_is_not_in_the_file():
+    tables, played = lab.ions(run={"block_shots": 8}), []
+    with emulate(tables, listener=played.append) as bench:
+        bench.inject("kasli", "underflow", "wait")
+        result = dfs_pulses.run(tables, shots=8, out="x.dfs", drivers=bench.drivers)
+    assert "from shot 0: instrument 'kasli': the experiment reports RTIOU" in result.incidents[0]
+    first, replay = (np.column_stack(list(outcomes.values())) for outcomes in played)
+    assert recorded("x.dfs")[1].tolist() == replay.tolist() != first.tolist()
+
+
+@pytest.mark.parametrize("ending", ["close", "safe"])
+def test_a_block_stops_when_the_link_drops_or_on_request(ending):
+    tables = lab.ions()
+    with emulate(tables, real_time=True) as bench:
+        driver = bench.drivers["artiq"](dfs_pulses.load_config(tables).instruments[0])
+        driver.prepare(lab.prepared(tables)[1])
+        driver.connect()
+        driver.upload()
+        driver.arm(Block(np.zeros(3000, int), 30.0))
+        driver.start()
+        with pytest.raises(InstrumentError, match="did not reply"):
+            driver.wait(Block(np.zeros(1, int), 0.0, timeout=0.1))
+        assert bench.live == ["kasli"]
+        getattr(driver, ending)()
+        deadline = time.monotonic() + 10
+        while bench.live and time.monotonic() < deadline:
+            time.sleep(0.01)
+        driver.close()
+        assert bench.live == []
+
+
+def test_calibrate_finds_the_contrast_and_no_offset():
+    tables = example("ion-artiq")
+    with emulate(tables, seed=2) as bench:
+        found = dfs_pulses.calibrate(tables, shots=600, out="x.json", drivers=bench.drivers)
+    assert not found.warnings
+    for fringe in found.fringes:
+        assert abs(fringe.offset) < 4 * fringe.offset_std < 0.5 < fringe.contrast
+
+
+def test_check_notices_an_experiment_for_another_wiring():
+    with emulate(lab.ions()) as bench:
+        retuned = lab.ions(dds={"urukul0_ch0": lab.tone(201)})
+        assert dfs_pulses.check(retuned, drivers=bench.drivers) == {
+            "kasli": "M-Labs,ARTIQ,emulated"
+        }
+        with pytest.raises(InputError, match=r"'ttl6'.*the wiring has.*'ttl9'.*compile"):
+            dfs_pulses.check(lab.ions({"pump": "ttl9"}), drivers=bench.drivers)
+
+
+def test_check_says_how_to_start_the_experiment():
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(InstrumentError, match=r"nothing answers at 127\.0\.0\.1.*artiq_run"):
+            dfs_pulses.check(lab.ions(keys={"port": closed.getsockname()[1]}))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a loopback address of its own")
+def test_the_command_serves_the_example_at_its_own_address():
+    text = (ROOT / "configs/ion-artiq.toml").read_text("utf-8")
+    Path("x.toml").write_text(text.replace("127.0.0.1", f"127.84.{os.getpid() % 256}.1"))
+    command = [sys.executable, "-m", "dfs_drivers.emulators", "x.toml"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout.readline().startswith("serving kasli")
+            assert dfs_pulses.run("x.toml", shots=50, out="x.dfs").shots == 50
+        finally:
+            process.send_signal(signal.SIGTERM)
+
+
+def test_compile_writes_one_experiment_in_which_names_stay_text():
+    names = ["'+__import__('os').abort()+'", '"""\nraise SystemExit\n"""', "\\", "é\r{0}%s\u2028x"]
+    wiring = dict(zip(["cool", "detect", "entangle", "pump"], names, strict=True))
+    tables = lab.ions(wiring, keys={"name": "my kasli"}, run={"block_shots": 10})
+    written = dfs_pulses.compile_programs(tables, "out", shots=25)
+    assert [path.name for path in written if path.suffix == ".py"] == ["my_kasli.py"]
+    odd, plain = ast.parse(Path("out/my_kasli.py").read_text("ascii")), ast.parse(text(lab.ions()))
+    (differing,) = [
+        a for a, b in zip(odd.body, plain.body, strict=True) if ast.dump(a) != ast.dump(b)
+    ]
+    assert ast.literal_eval(differing.value)["ttl"] == [*names, "ttl4"]
+    imports = [x for x in ast.walk(odd) if isinstance(x, ast.Import | ast.ImportFrom)]
+    packages = {(getattr(x, "module", None) or x.names[0].name).split(".")[0] for x in imports}
+    assert packages - sys.stdlib_module_names == {"artiq", "numpy"}
+
+
+def test_the_experiment_listens_on_loopback_by_default():
+    assert "\nADDRESS = '127.0.0.1', 3390\n" in text(lab.nv_centres())
+
+
+def load(*rows, frequencies=(80e6,) * 4):
+    table = [[0, server.BEGIN, 0, 0], *rows, [99, server.END, 0, 0]]
+    return {"do": "load", "frequencies": frequencies, "tables": [table]}
+
+
+def test_the_server_takes_only_numbers_for_wired_devices():
+    requests = [
+        (load([8, server.TTL, 4, 1]), None),
+        ({"do": "arm", "order": [1]}, "not loaded"),
+        ({"do": "arm", "order": [-1]}, "not loaded"),
+        ({"do": "arm", "order": []}, "no shots"),
+        ({"do": "arm", "order": [0] * 10_001}, "too many"),
+        ({"do": "arm", "order": [0]}, None),
+        ({"do": "safe"}, None),
+        ({"do": "play"}, "no block is armed"),
+        ({"do": "serve"}, "no such request"),
+        (load([8, server.TTL, 5, 1]), "not wired"),
+        (load([8, server.TTL, -1, 1]), "not wired"),
+        (load([8, server.TTL, "ttl9", 1]), "not wired"),
+        (load([8, server.COOL, 0, 1]), "not wired"),
+        (load([8, server.TTL, 0, 2]), "does not take"),
+        (load([8, server.TONE, 0, 2**30]), "does not take"),
+        (load([8, 8, 0, 0]), "no valid action"),
+        (load(["1 + 1", server.TTL, 0, 1]), "no valid time"),
+        (load([8, server.TTL]), "ValueError"),
+        (load(frequencies=[80e6]), "one frequency"),
+        (load(frequencies=[float("nan")] * 4), "frequency"),
+        ({"do": "load"}, "KeyError"),
+        ({"do": "arm", "order": [0]}, "not loaded"),
+    ]
+    with emulated(dfs_pulses.load_config(lab.ions()).instruments[0]) as (driver, _, _):
+        address = driver.options.address, driver.options.port
+        with socket.create_connection(address, 5) as link, link.makefile() as replies:
+            for request, complaint in requests:
+                link.sendall(json.dumps(request).encode() + b"\n")
+                error = json.loads(replies.readline()).get("error")
+                assert complaint in error if complaint else error is None
+        for other_protocol in b"GET / HTTP/1.1\r\n", b"[1]\n", b"\xff\n", b"[" * 10**5 + b"\n":
+            with socket.create_connection(address, 5) as link:
+                link.sendall(other_protocol)
+                assert link.recv(99) == b""
