@@ -3,7 +3,8 @@
     python benchmarks/host_overhead.py [CASE ...]
 
 The clock runs for the whole call of `run`, so planning, connecting and the last commit count too.
-What a real instrument needs to load a block does not: it is not known.
+Python's imports do not, as a short campaign goes first. Nor does the time that a real instrument
+needs to load a block, which is not known.
 
 Fast campaigns play in real time, on emulators in a process of their own. All time beyond the
 shots' own counts against the host, even that by which the simulation ended a block late.
@@ -30,6 +31,7 @@ import dfs_pulses
 from dfs_drivers.emulators import emulate
 
 CONFIGS = Path(__file__).parents[1] / "configs"
+WARM_UP_SHOTS = 100
 SHORT_SHOTS = {"sensing": {"time": "17 us"}, "platform": {"gate_time": "8 us"}}
 
 
@@ -116,6 +118,7 @@ def main(names: list[str]) -> int:
     missed = False
     for name in names or CASES:
         case = CASES[name]
+        in_no_time(config_of(case), WARM_UP_SHOTS)
         timing = (in_real_time if case.real_time else in_no_time)(config_of(case), case.shots)
         share = timing.idle / (timing.idle + timing.playing)
         missed |= share >= case.limit
