@@ -49,31 +49,40 @@ class Tagger:
         self._stage = "read"
 
     def getModel(self) -> str:
+        """The model's name."""
         return "Time Tagger Ultra"
 
     def getSerial(self) -> str:
+        """The serial number."""
         return "EMULATED"
 
     def getChannelList(self) -> list[int]:
+        """Each input's number for rising edges, and its negative for falling ones."""
         return [sign * n for sign in (1, -1) for n in self._levels]
 
     def getInvertedChannel(self, channel: int) -> int:
+        """The channel of the same input's other edge."""
         return -channel
 
     def getTriggerLevel(self, channel: int) -> float:
+        """An input's threshold, in volts."""
         return self._levels[channel]
 
     def setTriggerLevel(self, channel: int, voltage: float) -> None:
+        """Set an input's threshold, clipped to ±2.5 V and rounded to 1 mV."""
         self._levels[channel] = round(min(max(voltage, -2.5), 2.5), 3)
 
     def getOverflows(self) -> int:
+        """How often tags have been lost."""
         return self._overflows
 
     def getOverflowsAndClear(self) -> int:
+        """How often tags have been lost; that number starts anew."""
         overflows, self._overflows = self._overflows, 0
         return overflows
 
     def sync(self, timeout: int = -1) -> bool:
+        """Whether all tags so far have arrived. Planned faults strike here."""
         self._stage = "arm" if self._stage == "read" else "read"
         fault = self.device.fault(self._stage)
         if fault == "drop" or (fault == "error" and self._stage == "arm"):
@@ -103,6 +112,7 @@ class GatedCounter:
         tagger.device.counters.append(self)
 
     def stop(self) -> None:
+        """Take no more gates."""
         if self in self._tagger.device.counters:
             self._tagger.device.counters.remove(self)
 
@@ -110,8 +120,10 @@ class GatedCounter:
         return np.array((values + [0] * self._size)[: self._size])
 
     def getBinWidths(self) -> Any:
+        """Each gate's length (n_values,) in ps, and 0 for those that are still to come."""
         return self._filled(next(iter(self.widths.values())))
 
     def getData(self) -> Any:
+        """The counts (click_channels, n_values)."""
         data = np.array([self._filled(clicks) for clicks in self.clicks.values()], np.int32)
         return data[:, : self._size // 2] if self._tagger.short else data

@@ -207,12 +207,15 @@ class DataServer:
         self._short = self._playing = False
 
     def connectDevice(self, dev: str, interface: str) -> None:
+        """Serve the nodes of this device."""
         self._prefix = f"/{dev}/"
 
     def disconnect(self) -> None:
+        """Refuse all further calls."""
         self._prefix = None
 
     def sync(self) -> None:
+        """Raise if the connection is lost. Settings take effect at once."""
         self._node(f"{self._prefix}")
 
     def _node(self, path: str, stage: str = "") -> str:
@@ -230,20 +233,24 @@ class DataServer:
         return node
 
     def set(self, items: list[tuple[str, Any]]) -> None:
+        """Set several nodes, in order."""
         with self._device.lock:
             for path, value in items:
                 stage = "upload" if path.endswith("channelgrouping") else ""
                 self._device.put(self._node(path, stage), value)
 
     def setInt(self, path: str, value: int) -> None:
+        """Set an integer node."""
         self.set([(path, value)])
 
     def setVector(self, path: str, value: Any) -> None:
+        """Load a program, a waveform or a command table."""
         with self._device.lock:
             first = path.endswith(f"awgs/{self._device.first_core}/elf/data")
             self._device.put(self._node(path, "arm" * first), value)
 
     def syncSetInt(self, path: str, value: int) -> int:
+        """Set an integer node, let enabled cores go, and return the acknowledged value."""
         with self._device.lock:
             node = self._node(path, "start" * path.endswith(f"{self._device.first_core}/enable"))
             self._device.put(node, value)
@@ -253,6 +260,7 @@ class DataServer:
         return acknowledged
 
     def getInt(self, path: str) -> int:
+        """Read an integer node."""
         with self._device.lock:
             waits = self._playing and path.endswith("/enable")
             self._playing &= not waits
@@ -261,12 +269,15 @@ class DataServer:
             return 1 if running else int(self._device.get(node))
 
     def getDouble(self, path: str) -> float:
+        """Read a real node."""
         return float(self._device.get(self._node(path)))
 
     def getString(self, path: str) -> str:
+        """Read the device's type or its options."""
         return {"features/devtype": "HDAWG8", "features/options": "MF\nME"}[self._node(path)]
 
     def get(self, paths: str, **flags: bool) -> dict[str, Any]:
+        """Read a vector node: the command table's schema, or the error log."""
         if flags.get("settingsonly", True):
             return {}
         errors = [{"code": x, "severity": 2, "message": "emulated"} for x in self._device.errors]
@@ -278,6 +289,7 @@ class DataServer:
         return {paths: [{"timestamp": 0, "vector": text[: len(text) // 2] if short else text}]}
 
     def listNodesJSON(self, path: str) -> str:
+        """Describe the sources of a Mark output."""
         options = {_HIGH: '"high": Output is set to high.', _LOW: '"low": Output is set to low.'}
         return json.dumps({self._node(path): {"Options": options}})
 
