@@ -1,9 +1,10 @@
 """Time all that `plan` does against the planner alone, on 1024 sensors and one core.
 
     pip install -e '.[bench]'
-    python benchmarks/plan_time.py
+    python benchmarks/plan_time.py [--moving]
 
-Prints a Markdown table of CPU times, and exits with status 1 if a ratio misses the target.
+Prints a Markdown table of CPU times, and exits with status 1 if a ratio misses the target. With
+--moving the noise has a correlation time, so that `plan` must schedule each candidate vertex.
 """
 
 import json
@@ -58,8 +59,9 @@ def main():
     print("| Profiles | Signals | Noise sources | Preset | optimize (s) | plan (s) | Ratio |")
     print("| --- " * 7 + "|")
     ratios = []
-    for case in CASES:
-        tables = config_of(*case)
+    moving = {"correlation_time": "1 s"} if "--moving" in sys.argv else {}
+    for case in CASES[:1] if moving else CASES:
+        tables = config_of(*case, **moving)
         config = dfs_pulses.load_config(tables)
         alone = cpu_seconds(optimize, config.signal_coupling, config.noise_coupling)
         whole = cpu_seconds(whole_plan, tables)

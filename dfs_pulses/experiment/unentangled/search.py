@@ -146,7 +146,7 @@ class Search:
         )
 
     def _random_phases(self) -> Floats:
-        return self._rng.uniform(0, np.pi, self._qubits)
+        return np.asarray(self._rng.uniform(0, np.pi, self._qubits))
 
 
 def _scores(fishers: Floats, dual: Floats) -> Floats:
