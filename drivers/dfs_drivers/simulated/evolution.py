@@ -122,12 +122,15 @@ def _as_if_steady(
     mean + slope P1(u) + bend P2(u), in Legendre polynomials of the time u from -1 to 1. The drive
     turns the field's axis by θu/2, and P_l(u) exp(iθu/2) has the mean i^l j_l(θ/2). So to first
     order in the field, the slope tilts the drive's axis, and the bend takes from the phase.
+    The terms with 1/60 are the next order in the field, from the Magnus series of sixth order.
     """
     early, middle, late = np.diff(phases, axis=0)
     mean = phases[-1] - phases[0]
     slope = (late - early) * (9 / 4)
     bend = (mean - 3 * middle) * (9 / 4)
-    return turn * (1 - 1j * (slope_weight * slope)), mean - bend_weight * bend
+    stretch = 1 + (bend * mean - slope**2) / 60
+    tilt = slope_weight * slope * (1 + mean**2 / 60)
+    return turn * (stretch - 1j * tilt), mean - bend_weight * bend
 
 
 def _with_coupling(

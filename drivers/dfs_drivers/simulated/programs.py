@@ -32,7 +32,7 @@ class Programs:
     def __init__(self, shots: Sequence[Shot], platform: Platform) -> None:
         for shot in shots:
             _require_gate_first(shot)
-        self._shots, self._coupled = tuple(shots), platform.preparation == "dipolar"
+        self._shots, self._platform = tuple(shots), platform
         self._steps: dict[float, Steps] = {}
         self.duration = np.array([round(shot.duration) for shot in shots], dtype=np.int64)
         self.coherent = np.array([shot.coherent for shot in shots])
@@ -51,7 +51,7 @@ class Programs:
     def steps(self, omega: float) -> Steps:
         """The pulses in steps that resolve a field of `omega` rad/ns, or 0 for a slow field."""
         if omega not in self._steps:
-            self._steps = {omega: lay_out(self._shots, self.pulses, omega, self._coupled)}
+            self._steps = {omega: lay_out(self._shots, self.pulses, omega, self._platform)}
         return self._steps[omega]
 
 

@@ -1,5 +1,6 @@
 """The pulses of all programs, cut into steps of constant drive. Times are in ns."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,12 +9,14 @@ from scipy.special import spherical_jn
 
 from dfs_drivers.simulated.decode import Drive, Shot
 from dfs_pulses.arrays import Bools, Complexes, Floats, Ints
+from dfs_pulses.config.platform import Platform
 
 # Under an oscillating field, these limits on one step keep the chances within 1e-3 of QuTiP's
 # over hundreds of flips.
 LONGEST_SWING = 0.3  # rad of the field's own phase
 _LARGEST_TURN = 1.2 * np.pi  # a flip fits, and j0(θ/2) below stays far from its zero at 2π
 _LARGEST_COUPLED_TURN = 0.6 * np.pi  # the coupling acts between steps, so also halfway in a flip
+_SAFE_COUPLING = 0.2  # J times the summed length of a qubit's pulses, up to which that is enough
 
 
 @dataclass(frozen=True)
@@ -48,14 +51,15 @@ class _Track:
     pulse: Ints
 
 
-def lay_out(shots: Sequence[Shot], pulses: int, omega: float, coupled: bool) -> Steps:
+def lay_out(shots: Sequence[Shot], pulses: int, omega: float, platform: Platform) -> Steps:
     """Steps that resolve a field of `omega` rad/ns, for at most `pulses` pulses on a qubit.
 
-    The qubits of a program have their steps at the same times if they are `coupled`.
+    The qubits of a program have their steps at the same times if they are coupled.
     """
+    coupled = platform.preparation == "dipolar"
     programs = [[_track(drives) for drives in shot.drives] for shot in shots]
     if omega:
-        largest = _LARGEST_COUPLED_TURN if coupled else _LARGEST_TURN
+        largest = _largest_coupled_turn(platform, pulses) if coupled else _LARGEST_TURN
         programs = [[_refined(track, omega, largest) for track in tracks] for tracks in programs]
     if coupled:
         programs = [_on_common_times(tracks) for tracks in programs]
@@ -77,6 +81,12 @@ def lay_out(shots: Sequence[Shot], pulses: int, omega: float, coupled: bool) -> 
     j0, j2 = (spherical_jn(order, np.abs(turn) / 2) for order in (0, 2))
     slope_weight = (j0 + j2) / (6 * j0)  # as j1(x) / x = (j0 + j2) / 3, which holds at 0 too
     return Steps(np.linspace(start, end, 4), turn, pulse, opens_last_pulse, slope_weight, j2 / j0)
+
+
+def _largest_coupled_turn(platform: Platform, pulses: int) -> float:
+    """The splitting's error grows with the coupling during pulses, and as the step squared."""
+    coupling = max(platform.dipolar_coupling, default=0.0) * max(platform.pi_time) * pulses
+    return _LARGEST_COUPLED_TURN / math.sqrt(max(coupling / _SAFE_COUPLING, 1.0))
 
 
 def _track(drives: Sequence[Drive]) -> _Track:
