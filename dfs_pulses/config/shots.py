@@ -21,6 +21,7 @@ _HERALDS = ("herald", "heralded")
 _BIT_STRINGS = r"bits|bit[ _]?strings?|outcomes?|states?|results?|(?:q\d+[ _]?){2,}"
 _SCAN = "|".join(["phase", r"q\d+", *_HERALDS, *_REPEATS, _BIT_STRINGS])
 _CAMPAIGN = _SCAN + r"|setting|vertex|source|time|counts\d+"
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _LARGEST = 2**31  # of a reading or a count; sums of them stay exact
 _SHORTEST_NUMBERING = 5  # fewer rows may count 1, 2, 3 shots by chance
 
@@ -139,6 +140,11 @@ def _seconds_since_first(column: Column) -> Floats:
 def _whole_numbers(column: Column) -> Floats:
     """(rows,) as floats, so that an empty cell can be NaN."""
     values = column.numbers(truth=True)
+    cells = [cell for cell in dict.fromkeys(column.cells) if cell.lower() not in MISSING]
+    if not all("." in cell for cell in cells):
+        for cell in filter(_THOUSANDS.fullmatch, cells):
+            why = f"{cell!r} may have a thousands point; write whole numbers without one"
+            raise column.refuse(column.cells.index(cell), why)
     for row in np.flatnonzero((values % 1 > 0) | (values < 0) | (values >= _LARGEST)):
         why = f"{column.cells[row]} is not a whole number from 0 to {_LARGEST - 1}"
         raise column.refuse(row, why + "; write bits as 0 and 1" * int(values[row] == -1))

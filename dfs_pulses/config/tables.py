@@ -18,6 +18,8 @@ from dfs_pulses.errors import InputError
 MAX_MEGABYTES = 100
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "mittelwert"}
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
+# East Asian keyboards type full-width forms of the ASCII signs.
+_NARROW = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _NUMBER = re.compile(NUMBER)
 
 
@@ -47,13 +49,21 @@ class Column:
             elif _NUMBER.fullmatch(cell) and np.isfinite(to_float(cell)):
                 values[cell] = to_float(cell)
             else:
-                why = f"{cell!r} is not a number; correct it or remove the row"
-                raise self.refuse(self.cells.index(cell), why)
+                row = self.cells.index(cell)
+                raise self.refuse(row, f"{cell!r} is not a number; {self._cure(row)}")
         commas = [cell for cell in values if "," in cell]
         if commas and (all(map(may_be_thousands, commas)) or any("." in cell for cell in values)):
             why = f"{commas[0]!r} may have a decimal or a thousands comma; use decimal points"
             raise self.refuse(self.cells.index(commas[0]), why)
         return np.array([values[cell] for cell in self.cells], dtype=float)
+
+    def _cure(self, row: int) -> str:
+        cell = self.cells[row]
+        if re.fullmatch(r"[-+−]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", cell):
+            return "write it without thousands marks"
+        if row == 0 and not re.search(r"\d", cell):
+            return f'if it is the unit, head the column "{self.name} ({cell})" and remove the row'
+        return "correct it or remove the row"
 
     def factor(self, to: str) -> float:
         """How many of `to` make the heading's unit; 1 if the heading states none."""
@@ -88,6 +98,7 @@ def read_sheet(path: Path, keys: tuple[str, ...], wanted: str, unit_of: Mapping[
     The header is the row that names one of `keys`. `unit_of` is as for `parse_heading`.
     """
     text, _ = read_text(path, MAX_MEGABYTES)
+    text = text.translate(_NARROW)
     try:
         layout = find_layout(text, lambda cell: parse_heading(cell, unit_of).name in keys)
         if layout is None and re.fullmatch(wanted, "x") and is_bare_column(text):
@@ -102,7 +113,8 @@ def read_sheet(path: Path, keys: tuple[str, ...], wanted: str, unit_of: Mapping[
         cells: dict[int, list[str]] = {index: [] for index in places.values()}
         numbers = []
         for line, row in layout.rows(text):
-            _check_row(f"{path}, line {line}", row, layout)
+            if flaw := _flaw(row, layout):
+                raise InputError(f"{path}, line {line}: {flaw}")
             numbers.append(line)
             for index, column in cells.items():
                 column.append(row[index] if index < len(row) else "")
@@ -139,6 +151,8 @@ def read_positions(path: Path, unit: str) -> tuple[Floats, list[bool]]:
         )
     for line in sheet.lines[np.isnan(positions).any(axis=1)]:
         raise InputError(f"{path}, line {line}: a coordinate is missing; fill it in")
+    if not len(positions):
+        raise InputError(f"{path}: there is no row below the header; list at least one position")
     return positions, [axis in sheet.columns for axis in "xyz"]
 
 
@@ -154,17 +168,15 @@ def _places(path: Path, headings: list[Heading], wanted: str) -> dict[str, int]:
     return places
 
 
-def _check_row(where: str, row: list[str], layout: Layout) -> None:
+def _flaw(row: list[str], layout: Layout) -> str | None:
     width = len(layout.headings)
     if row[0].lower().rstrip(":") in _SUMMARIES:
-        raise InputError(f"{where}: {row[0]!r} is no row of data; remove it")
+        return f"{row[0]!r} is no row of data; remove it"
     if layout.delimiter == SPACES and len(row) != width:
-        raise InputError(
-            f"{where}: {len(row)} cells under the {width} headings {layout.headings}. Between "
-            "spaces, every column needs a heading of one word, and an empty cell a nan"
+        return (
+            f"{len(row)} cells under the {width} headings {layout.headings}. Between spaces, "
+            "every column needs a heading of one word, and an empty cell a nan"
         )
     if any(row[width:]):
-        raise InputError(
-            f"{where}: more cells than headings. With decimal commas, "
-            "separate the columns by semicolons"
-        )
+        return "more cells than headings. With decimal commas, separate the columns by semicolons"
+    return None

@@ -152,19 +152,22 @@ def _parities(path: Path, table: ShotTable) -> tuple[Parities, int, int]:
     return data, qubits, int(table.repeats[~kept].sum())
 
 
+def _is_poor(p_value: float | None) -> bool:
+    return p_value is not None and p_value < _POOR_FIT
+
+
 def _poor_fit(p_value: float | None, table: ShotTable) -> Iterator[str]:
-    if p_value is not None and p_value < _POOR_FIT:
+    if _is_poor(p_value):
         counted = " Check that the count is a number of shots, not of photons."
         yield (
             f"The fit is poor (p = {p_value:.1g}), so its error bars are too small. The fringe may "
-            "have drifted, the readout may favour one state, or the state is no GHZ state."
-            + counted
-            * bool(table.repeats.max() > 1)
+            "have drifted, the readout may favour one state, the state may be no GHZ state, or "
+            "the phases may be in another unit." + counted * bool(table.repeats.max() > 1)
         )
 
 
 def _misread(by_phase: Parities, qubits: int, as_given: Sinusoid) -> Iterator[str]:
-    """A warning, if the data fit far better with another unit or another number of qubits."""
+    """A warning, if the data fit well, and far better, with another unit or another number of qubits."""
     factors = _other_readings(qubits)
 
     def strength(reading: str) -> float:
@@ -172,16 +175,17 @@ def _misread(by_phase: Parities, qubits: int, as_given: Sinusoid) -> Iterator[st
         return float(abs((by_phase.shots * by_phase.parity) @ turns))
 
     strongest = sorted(factors, key=strength)[-_READINGS_FITTED:]
-    fits = {x: fit_sinusoid(by_phase.times(factors[x])) for x in factors if x in strongest}
-    best = max(fit.log_likelihood for fit in fits.values())
-    if best > as_given.log_likelihood + _DECISIVE:
-        better = [
-            f"{reading}, with a contrast of "
-            + measured(fit.contrast, standard_errors(by_phase.times(factors[reading]), fit)[0])
-            for reading, fit in fits.items()
-            if fit.log_likelihood > best - _EQUALLY_GOOD
-        ]
-        yield f"The fit is poor. The data fit far better {'; or '.join(better)}."
+    better = []
+    for reading in (reading for reading in factors if reading in strongest):
+        data = by_phase.times(factors[reading])
+        fit = fit_sinusoid(data)
+        decisive = fit.log_likelihood > as_given.log_likelihood + _DECISIVE
+        if decisive and not _is_poor(chance_of_misfit(data, fit)):
+            contrast = measured(fit.contrast, standard_errors(data, fit)[0])
+            better.append((fit.log_likelihood, f"{reading}, with a contrast of {contrast}"))
+    if better:
+        best = [text for score, text in better if score > max(better)[0] - _EQUALLY_GOOD]
+        yield f"The fit is poor. The data fit far better {'; or '.join(best)}."
 
 
 def _other_readings(qubits: int) -> dict[str, float]:

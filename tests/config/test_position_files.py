@@ -74,6 +74,7 @@ def test_what_savetxt_writes(header, rows, delimiter):
     [
         "# x and y of each ion\nx,y\n-5,0\n0,9\n5,0\n",
         "Ions along x\n\nx,y\n# x y\n-5,0\n0,9\n5,0\n",
+        "x（mm）,y\n－０．００５,0\n0,9\n0.005,0\n",
         "#,x,y\n1,-5,0\n2,0,9\n3,5,0\n",
         "#x y\n  -5   0\n   0   9  # off the axis\n   5   0\n",
         '"x\n(um)",y\n-5,0\n0,9\n5,0\n',
@@ -90,6 +91,8 @@ def test_the_header_is_told_from_titles_and_comments(text):
         ("x,y_in\n1,2\n", "'y_in' looks like 'y'"),
         ("x,y (inch)\n1,2\n", "'inch' is not a known unit"),
         ("1 2\n3 4\n", "numpy.savetxt does so with `header=`"),
+        ("x;y\n1,207.2;0\n", "without thousands marks"),
+        ("x,y\n", "no row below the header"),
         ("# z\n1\n2\n", "no header row"),
         ("# x\n1 2\n3 4\n", "line 2"),
         ("# x in um\n1 2 3\n", "line 2"),

@@ -129,6 +129,8 @@ def test_our_own_export():
         ("phase,q0,timestamp\n0,1,1\n", "'timestamp' looks like 'time'"),
         ("# phase q0 q1\n0 1 1\n0 1\n", "line 3: 2 cells under the 3 headings"),
         ("phase,q0\npi,1\n0,1\nphase,q0\n1,1\n", "line 2, column phase"),
+        ("phase;q0;count\n0;1;2.000\n0;0;17\n", "'2.000' may have a thousands point"),
+        ("phase,q0\ndeg,\n90,1\n", 'head the column "phase (deg)"'),
         ("phase,bits\n", "no complete shot"),
     ],
 )

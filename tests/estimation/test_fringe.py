@@ -146,6 +146,13 @@ def test_a_fringe_that_drifts_fails_the_test_of_fit():
     assert "drifted" in fit.warnings[0]
 
 
+def test_photons_in_a_column_of_counts_are_suspected_and_no_unit_is_blamed():
+    text = scan(np.arange(2000) % 20 * 0.15, contrast=0)
+    fit = fitted(text.replace("\n", ",30\n").replace("30", "counts", 1))
+    assert not fit.reliable
+    assert "not of photons" in fit.warnings[0]
+
+
 @pytest.mark.parametrize("digits", [2, 4])
 @pytest.mark.parametrize("offset", [0.0, 1.0, -2.5])
 def test_a_scan_at_multiples_of_pi_over_n_gives_a_lower_bound(offset, digits):
