@@ -52,7 +52,7 @@ class Bench:
         return self.sequencer.run(np.array(k, dtype=float), self.config.sensing_time, cycles)
 
     def program(self, run, theta=0.0):
-        return self.templates.build(self.sequencer.schedule(run, theta), "x").create_program()
+        return self.templates.program(self.sequencer.schedule(run, theta))
 
     def load(self, program):
         return self.lab.add(render(program, self.lab.channels))

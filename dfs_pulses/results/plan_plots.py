@@ -12,7 +12,14 @@ from dfs_pulses.config.model import Source
 from dfs_pulses.display import duration
 from dfs_pulses.results.canvas import MOST_PANELS, label, panels
 
-_ROLES = {"init": "C7", "prepare": "C2", "flip": "C3", "analysis": "C0", "readout": "C1"}
+_ROLES = {
+    "init": "C7",
+    "prepare": "C2",
+    "flip": "C3",
+    "analysis": "C0",
+    "readout": "C1",
+    "source": "C4",
+}
 _MOST_QUBITS = 12
 
 

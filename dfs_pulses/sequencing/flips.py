@@ -1,68 +1,109 @@
-"""When each qubit flips, so that it couples with the mean sign k."""
-
-from bisect import bisect_left, insort
-from collections.abc import Sequence
-from itertools import accumulate
+"""The flips for steady signals, which give each qubit the mean sign k over the window."""
 
 import numpy as np
 
-from dfs_pulses.arrays import Floats
+from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.config import Config
+from dfs_pulses.sequencing.beam import stagger
+from dfs_pulses.sequencing.preparation import prepare
+from dfs_pulses.sequencing.pulses import Controls
+from dfs_pulses.sequencing.rounding import round_together, weighted_noise
+from dfs_pulses.sequencing.run import Timing, flip_steps
+
+SHORTEST_TICKS = 20  # of a window, in steps of the grid; rounding then moves k by up to 5%
+_ECHO_TICKS = 100  # of the window of the echo, which is to feel as little noise as it can
+_GAP_TICKS = 2  # between two flips of a qubit, so that they cannot touch once rounded
 
 
-def flip_times(k: float, window: float, cycles: int, shortest: float) -> list[float]:
-    """An odd number of times in [0, window], at least `shortest` apart, that give the mean sign k.
+class SteadyFlips:
+    """Times the pulses for signals that hold still. See "Flips" in docs/platforms.md.
 
-    The sign starts at +1. One cycle flips at (1 + k) / 2 of its length, the next is its mirror
-    image. Stretches too short for a pulse are merged, in that this qubit plays fewer cycles.
+    `LockInFlips` has the same attributes and methods, and `Sequencer` says what they mean.
     """
-    while cycles > 1 and (1 - abs(k)) * window / cycles < shortest * (2 if cycles % 2 == 0 else 1):
-        cycles //= 2
-    plus, minus = (1 + k) * window / (2 * cycles), (1 - k) * window / (2 * cycles)
-    stretches = [plus] + [2 * (minus, plus)[index % 2] for index in range(cycles - 1)]
-    # An even number of cycles gets a last flip at the window's end. Every qubit then finishes
-    # with the sign -1, and what it senses after the window cancels what it sensed before.
-    return list(accumulate(stretches + [plus] * (cycles % 2 == 0)))
+
+    gain = 1.0
+
+    def __init__(self, config: Config, controls: Controls) -> None:
+        self._controls, self._noise = controls, weighted_noise(config)
+        self._flips, self._analyses = controls.flips, controls.analyses
+        self.preparation = prepare(controls)
+        self.shortest_time = SHORTEST_TICKS * controls.grid / 1e9
+        self.echo_time = _ECHO_TICKS * 1e-9 * controls.grid
+
+    def allowed_time(self, time: float) -> float:
+        """Any window can be played."""
+        return time
+
+    def place(self, k: Floats, time: float, cycles: int) -> tuple[Timing, Floats]:
+        """The pulses for the mean signs k (n,) over `time` seconds, and the k that they play."""
+        controls, grid, window = self._controls, self._controls.grid, time * 1e9
+        lengths = self._flips.lengths
+
+        start = self._window_start(cycles)
+        centres, counts = flip_times(k, window, cycles, lengths + _GAP_TICKS * grid)
+        flips = np.round((start + centres - lengths[:, None] / 2) / grid).astype(int) * grid
+
+        exact = self._exact_analysis(flips, counts, exposure=k * window)
+        analysis = (round_together(exact / grid, self._noise) * grid).astype(int)
+        # The sign is -1 at the end, so a pulse that comes early raises the mean sign.
+        played = k + (exact - analysis) / window
+
+        timing = Timing(start, flips, counts, analysis)
+        return (stagger(controls, timing) if controls.one_at_a_time else timing), played
+
+    def _window_start(self, cycles: int) -> int:
+        """The earliest time at which every qubit could flip at either edge of the window."""
+        controls, preparation = self._controls, self.preparation
+        settled = preparation.end + controls.pause
+        # A qubit senses as long after the window as before it. That must leave room for the
+        # analysis pulse after a last flip, and for the rounding of every flip and of that pulse.
+        rounding = (cycles + 3) * controls.grid
+        room_at_end = preparation.begin + self._analyses.sensing + rounding
+        first_flip = np.maximum(settled, room_at_end)
+        return controls.above(float(np.max(first_flip + self._flips.lengths / 2)))
+
+    def _exact_analysis(self, flips: Ints, counts: Ints, exposure: Floats) -> Floats:
+        """(n,) the starts of the analysis pulses that give each qubit this net `exposure` in ns."""
+        # A sign that starts at b, flips at t1, t2, … and ends at e has the integral
+        # 2 (t1 - t2 + …) - b - e. Solve that for e.
+        turns = -(flip_steps(counts, flips.shape[1]) * flips).sum(axis=1) + self._flips.lengths
+        ends = turns - self.preparation.begin - exposure
+        return np.asarray(ends - self._analyses.sensing)
 
 
-def round_together(exact: Floats, noise: Floats) -> Floats:
-    """Round each entry (n,) up or down so that `noise` (m, n) sees little of the errors."""
-    rounded = np.round(exact)
-    for _ in range(len(exact) if len(noise) else 0):
-        step = np.where(np.abs(exact - rounded) > 1e-6, np.sign(exact - rounded), 0)
-        leak = noise @ (rounded - exact)
-        costs = ((leak[:, None] + noise * step) ** 2).sum(axis=0)
-        best = int(np.argmin(costs))
-        if costs[best] >= (leak @ leak) * (1 - 1e-9):
-            break
-        rounded[best] += step[best]
-    return rounded
+def flip_times(k: Floats, window: float, cycles: int, shortest: Ints) -> tuple[Floats, Ints]:
+    """When each qubit flips, for a sign that starts at +1 and has the mean k over the window.
+
+    One cycle flips at (1 + k) / 2 of its length, and the next is its mirror image. An even number
+    of cycles gets a last flip at the window's end. So every qubit finishes with the sign -1, and
+    what it senses after the window cancels what it sensed before.
+
+    Args:
+        k: (n,) the mean signs.
+        window: its length in ns.
+        cycles: how many to play, where they fit.
+        shortest: (n,) the least time between two flips, in ns.
+
+    Returns:
+        The times (n, most flips) in [0, window], and the odd number (n,) that count in each row.
+    """
+    played = _cycles_that_fit(k, window, cycles, shortest)[:, None]
+    plus = (1 + k[:, None]) * window / (2 * played)
+    minus = (1 - k[:, None]) * window / (2 * played)
+    counts = played + (played % 2 == 0)
+    index = np.arange(counts.max())
+    # Mirrored cycles join two like stretches into one. Only the first and the last stay single.
+    stretches = np.where(index % 2, 2 * minus, 2 * plus)
+    stretches = np.where((index == 0) | (index == played), plus, stretches)
+    return np.cumsum(stretches * (index < counts), axis=1), counts[:, 0]
 
 
-class Beam:
-    """One addressing beam, which serves one qubit at a time."""
-
-    def __init__(self, grid: int, guard: int) -> None:
-        self._grid, self._guard = grid, guard
-        self._busy: list[tuple[int, int]] = []
-
-    def book(self, flips: Sequence[tuple[int, int]], analysis: tuple[int, int]) -> int:
-        """The least delay that frees the beam for one qubit's pulses, given as (start, end).
-
-        Delaying an odd number of flips by d and the analysis pulse by 2d leaves k as it was.
-        """
-        pulses = [(start, end, 1) for start, end in flips] + [(*analysis, 2)]
-        delay = 0
-        while wait := max(
-            -(-self._wait(start + pace * delay, end + pace * delay) // (pace * self._grid))
-            for start, end, pace in pulses
-        ):
-            delay += wait * self._grid
-        for start, end, pace in pulses:
-            insort(
-                self._busy, (start + pace * delay - self._guard, end + pace * delay + self._guard)
-            )
-        return delay
-
-    def _wait(self, start: int, end: int) -> int:
-        before = bisect_left(self._busy, (end,))
-        return max(0, self._busy[before - 1][1] - start) if before else 0
+def _cycles_that_fit(k: Floats, window: float, cycles: int, shortest: Ints) -> Ints:
+    """(n,) `cycles`, halved for each qubit until its shortest stretch holds a pulse."""
+    played = np.full(len(k), cycles)
+    for _ in range(cycles.bit_length() - 1):
+        # The last stretch of an even number of cycles is half as long as the others.
+        needed = shortest * np.where(played % 2, 1, 2)
+        crowded = (played > 1) & ((1 - np.abs(k)) * window / played < needed)
+        played = np.where(crowded, played // 2, played)
+    return played

@@ -1,18 +1,26 @@
-"""From a schedule to a qupulse template: slices between all edges, idles as ConstantPT."""
+"""From a schedule to qupulse. A shot is cut at every edge, and each slice is a template."""
 
 import cmath
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dfs_pulses.sequencing.pulses import Controls, Pulse
 from dfs_pulses.sequencing.schedule import Schedule
 
+if TYPE_CHECKING:
+    from qupulse.program.loop import Loop
+
 warnings.filterwarnings("ignore", "gmpy2 not found")  # gmpy2 is LGPL, and qupulse works without
 
-_Levels = tuple[tuple[str, float | str], ...]
+_Levels = tuple[tuple[str, float | str], ...]  # channels, each with a constant or a formula of t
+_Window = tuple[str, int, int]  # a measurement's name, start and length
+
+_LEVEL_DIGITS = 12  # drops the floating-point noise of cos(π/2), which would switch a channel on
+_ANGLE_DIGITS = 9  # and that of a carrier's phase, which would keep like slices apart
 
 
 class Templates:
@@ -23,14 +31,37 @@ class Templates:
         extra = set().union(*(stage.extra_channels for stage in controls.stages.values()))
         self._idle = dict.fromkeys((*controls.platform.channels, *sorted(extra)), 0.0)
         self._slices: dict[tuple[int, _Levels], Any] = {}
+        self._waveforms: dict[int, Any] = {}  # by the id of a slice in `_slices`
 
     def build(self, schedule: Schedule, name: str) -> Any:
+        """The schedule as a qupulse `SequencePT`, whose identifier is `name`."""
         from qupulse.pulses import SequencePT
 
-        waiting = sorted(
-            (replace(p, start=p.start - self._controls.delay(p.line)) for p in schedule.pulses),
-            key=lambda pulse: -pulse.start,
-        )
+        slices, windows = self._cut(schedule)
+        return SequencePT(*slices, identifier=name, measurements=windows, registry={})
+
+    def program(self, schedule: Schedule) -> "Loop":
+        """What `build(...).create_program()` gives, many times faster for a long train of flips."""
+        from qupulse.program.loop import Loop
+
+        if self._controls.stages:  # a lab's own template may hold any tree of waveforms
+            program: Loop = self.build(schedule, "shot").create_program()
+            return program
+        slices, windows = self._cut(schedule)
+        for part in slices:
+            if id(part) not in self._waveforms:
+                self._waveforms[id(part)] = part.create_program()[0].waveform
+        leaves = [Loop(waveform=self._waveforms[id(part)]) for part in slices]
+        return Loop(children=leaves, measurements=windows)
+
+    def _cut(self, schedule: Schedule) -> tuple[list[Any], list[_Window]]:
+        """The slices and the measurement windows of a shot, as it leaves the AWG."""
+        delay = self._controls.delay
+        sent = [
+            replace(pulse, start=pulse.start - delay(pulse.line)) if delay(pulse.line) else pulse
+            for pulse in schedule.pulses
+        ]
+        waiting = sorted(sent, key=lambda pulse: -pulse.start)  # the next one is last
         windows = [window for pulse in waiting for window in self._windows(pulse)]
         edges = {0, schedule.duration} | {t for pulse in waiting for t in (pulse.start, pulse.end)}
         slices = []
@@ -39,30 +70,39 @@ class Templates:
             active = [pulse for pulse in active if pulse.end > start]
             while waiting and waiting[-1].start == start:
                 active.append(waiting.pop())
-            slices.append(self._slice(active, start, end - start))
-        return SequencePT(*slices, identifier=name, measurements=windows, registry={})
+            if any(pulse.stage for pulse in active):
+                slices.append(self._own_slice(active, end - start))
+            else:
+                slices.append(self._slice(active, start, end - start))
+        return slices, windows
 
-    def _windows(self, pulse: Pulse) -> list[tuple[str, int, int]]:
+    def _windows(self, pulse: Pulse) -> Iterator[_Window]:
+        """The measurements for which this pulse is the detectors' gate."""
         heralds = pulse.line == "herald" or pulse.stage == "prepare"
-        if not (heralds or pulse.line == "count" or pulse.stage == "readout"):
-            return []
-        stages = self._controls.stages
-        offset, length = stages[pulse.stage].window() if pulse.stage else (0, pulse.length)
-        names = self._controls.platform.measurements
-        return [(n, pulse.start + offset, length) for n in names if (n == "herald") == heralds]
+        if heralds or pulse.line == "count" or pulse.stage == "readout":
+            stages = self._controls.stages
+            offset, length = stages[pulse.stage].window() if pulse.stage else (0, pulse.length)
+            for name in self._controls.platform.measurements:
+                if (name == "herald") == heralds:
+                    yield name, pulse.start + offset, length
 
-    def _slice(self, active: list[Pulse], start: int, length: int) -> Any:
-        from qupulse.pulses import AtomicMultiChannelPT, ConstantPT, FunctionPT, ParallelChannelPT
+    def _own_slice(self, active: list[Pulse], length: int) -> Any:
+        """A lab's own template, whole. Only the signals' source may be on beside it."""
+        from qupulse.pulses import ParallelChannelPT
 
         source = {pulse.line: 1 for pulse in active if pulse.role == "source"}
-        for pulse in active:
-            if pulse.stage:
-                if len(active) > 1 + len(source) or length != pulse.length:
-                    raise AssertionError(f"{pulse} must play alone, but overlaps {active}")
-                own = self._controls.stages[pulse.stage]
-                template = own.template(pulse.qubit or 0, pulse.phase, pulse.start)
-                others = self._idle.keys() - template.defined_channels
-                return ParallelChannelPT(template, dict.fromkeys(sorted(others), 0) | source)
+        pulse, *others = (pulse for pulse in active if pulse.role != "source")
+        if others or length != pulse.length or pulse.stage is None:
+            raise AssertionError(f"a lab's own stage must play alone, but these overlap: {active}")
+        stage = self._controls.stages[pulse.stage]
+        template = stage.template(pulse.qubit or 0, pulse.phase, pulse.start)
+        unused = self._idle.keys() - template.defined_channels
+        return ParallelChannelPT(template, dict.fromkeys(sorted(unused), 0) | source)
+
+    def _slice(self, active: list[Pulse], start: int, length: int) -> Any:
+        """The built-in pulses that are `active` for `length` ns from `start` on."""
+        from qupulse.pulses import AtomicMultiChannelPT, ConstantPT, FunctionPT
+
         levels = tuple(level for pulse in active for level in self._levels(pulse, start))
         if (length, levels) not in self._slices:
             table: dict[str, float | str] = self._idle | dict(levels)
@@ -72,7 +112,7 @@ class Templates:
         return self._slices[length, levels]
 
     def _levels(self, pulse: Pulse, start: int) -> _Levels:
-        """The pulse's channels from `start` on, as constants or as formulas of t."""
+        """The pulse's channels in a slice that begins at `start`, where t = 0."""
         platform = self._controls.platform
         if pulse.qubit is None:
             return ((pulse.line, 1.0),)
@@ -83,9 +123,9 @@ class Templates:
         if platform.pulse_shape == "hann":
             shape = f"*sin(pi*(t + {start - pulse.start})/{pulse.length})**2"
         if omega := 2 * math.pi * platform.intermediate_frequency / 1e9:
-            angle = f"({omega!r}*t + {(omega * start + pulse.phase) % (2 * math.pi)!r})"
-            size = f"{pulse.amplitude!r}{shape}"
+            phase = round((omega * start + pulse.phase) % (2 * math.pi), _ANGLE_DIGITS)
+            angle, size = f"({omega!r}*t + {phase!r})", f"{pulse.amplitude!r}{shape}"
             return (x, f"{size}*cos{angle}"), (y, f"{size}*sin{angle}")
         peak = cmath.rect(pulse.amplitude, pulse.phase)
-        parts = (x, round(peak.real, 12)), (y, round(peak.imag, 12))
+        parts = (x, round(peak.real, _LEVEL_DIGITS)), (y, round(peak.imag, _LEVEL_DIGITS))
         return tuple((name, f"{v!r}{shape}" if shape else v) for name, v in parts if v)

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 import dfs_pulses
 from dfs_drivers.common.traces import render
 from dfs_pulses import InputError
-from dfs_pulses.sequencing.flips import flip_times, round_together
+from dfs_pulses.sequencing.flips import flip_times
 from dfs_pulses.sequencing.order import draw
+from dfs_pulses.sequencing.rounding import round_together
 from support import PERFECT, Bench, assert_recovers, chain, example
 
 SIGNS = st.sampled_from([-1, 1, 0, 0.99999, -0.99999, 0.997, -0.997]) | st.floats(-1, 1)
@@ -22,7 +23,8 @@ SEEDED = settings(derandomize=True, deadline=None, max_examples=40, database=Non
 @SEEDED
 @given(SIGNS, st.integers(1, 17))
 def test_flip_times_give_the_mean_sign(k, cycles):
-    times = flip_times(k, 1000.0, cycles, shortest=4.0)
+    rows, counts = flip_times(np.array([k, 0.0]), 1000.0, cycles, shortest=np.full(2, 4.0))
+    times = rows[0, : counts[0]]
     stretches = np.diff([0, *times, 1000])
     assert len(times) % 2 == 1
     assert stretches @ (-1) ** np.arange(len(stretches)) == pytest.approx(1000 * k, abs=1e-6)
@@ -229,3 +231,28 @@ def test_a_bad_template_is_refused(change, message):
     with pytest.raises(InputError, match=f"platform.stages.flip.*{message}"):
         dfs_pulses.plan(example(platform={"stages": {"flip": "flip.json"}}))
     assert not Path("hit").exists()
+
+
+@pytest.mark.parametrize("platform", [{}, {"pulse_shape": "hann", "delays": {"q1": "30 ns"}}])
+def test_the_quick_program_is_the_templates(platform):
+    bench = Bench(chain(2, "nv-cryo", "5 us", "0 nT", **platform))
+    schedule = bench.sequencer.schedule(bench.run([0.3, 0.31], cycles=3), 0.4)
+    quick = bench.templates.program(schedule)
+    assert quick == bench.templates.build(schedule, "x").create_program()
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_the_source_is_high_up_to_the_readouts_end_or_not_at_all(own):
+    platform = {"delays": {"source": "3 us", "q1": "200 ns"}, "stages": own_stages() if own else {}}
+    bench = Bench(example(sensing={"chop": True}, platform=platform))
+    run = bench.run([1, 0, -1, 0.2])
+    on, off = (
+        render(
+            bench.templates.program(bench.sequencer.schedule(run, 0, source)), bench.lab.channels
+        )
+        for source in (True, False)
+    )
+    assert on["source"].values.tolist() == [1, 0]
+    assert on["source"].edges[1] == on["count"].edges[-2]
+    assert off["source"].values.tolist() == [0]
+    assert all(np.array_equal(on[name].edges, off[name].edges) for name in on.keys() - {"source"})

@@ -1,0 +1,47 @@
+"""Moving pulses onto the grid so that the noise still cancels. Times are in steps of the grid."""
+
+import numpy as np
+
+from dfs_pulses.arrays import Floats
+from dfs_pulses.config import Config
+from dfs_pulses.planning.polytope import unit_rows
+
+_ON_GRID = 1e-6  # a time this close to the grid stays where it is
+_LEAST_GAIN = 1e-9  # a move must shrink the leak by more than floating-point noise
+
+
+def weighted_noise(config: Config) -> Floats:
+    """(sources, n) each noise source's coupling by its strength, or all alike if one is unknown."""
+    strengths = [noise.std or 0.0 for noise in config.noises]
+    if config.frequency:  # a lock-in passes the lines at its own frequency
+        strengths = [dict(noise.hum).get(config.frequency, 0.0) for noise in config.noises]
+    if all(strengths):
+        return np.asarray(config.noise_coupling * np.array(strengths)[:, None])
+    return unit_rows(config.noise_coupling)[0]
+
+
+def round_together(exact: Floats, noise: Floats, start: Floats | None = None) -> Floats:
+    """Round each time up or down, so that the noise sees little of the errors.
+
+    Args:
+        exact: (times,) what was asked for.
+        noise: (rows, times) how much of each noise is let in when a time moves by one step.
+        start: (times,) a first rounding to improve on; by default, the nearest steps.
+    """
+    rounded = np.round(exact) if start is None else start.copy()
+    for _ in range(len(exact) if len(noise) else 0):
+        # Each time may cross to the other side of its exact value. Take the best such move.
+        moves = np.where(np.abs(exact - rounded) > _ON_GRID, np.sign(exact - rounded), 0)
+        leak = noise @ (rounded - exact)
+        leak_after = ((leak[:, None] + noise * moves) ** 2).sum(axis=0)
+        best = int(np.argmin(leak_after))
+        if leak_after[best] >= (leak @ leak) * (1 - _LEAST_GAIN):
+            break
+        rounded[best] += moves[best]
+    return rounded
+
+
+def round_carrying(exact: Floats) -> Floats:
+    """Round each row of (n, times), carrying each error on to the next, so that none add up."""
+    below = np.floor(exact)
+    return below + np.diff(np.round(np.cumsum(exact - below, axis=1)), axis=1, prepend=0)
