@@ -167,7 +167,7 @@ def _poor_fit(p_value: float | None, table: ShotTable) -> Iterator[str]:
 
 
 def _misread(by_phase: Parities, qubits: int, as_given: Sinusoid) -> Iterator[str]:
-    """A warning, if the data fit well, and far better, with another unit or another number of qubits."""
+    """A warning, if the data fit well, and far better, with another unit or number of qubits."""
     factors = _other_readings(qubits)
 
     def strength(reading: str) -> float:
