@@ -14,7 +14,7 @@ from dfs_pulses.config import Config
 from dfs_pulses.experiment.merit import log_merit, problem_of
 from dfs_pulses.planning.polytope import Simplex, row_space
 from dfs_pulses.planning.problem import Problem
-from dfs_pulses.sequencing.contrast import ceiling
+from dfs_pulses.sequencing.contrast import ceiling, predict
 from dfs_pulses.sequencing.schedule import Sequencer
 
 _CLEAR_GAIN = 1.5  # a smaller factor in lab time is not worth another way to prepare the array
@@ -70,8 +70,7 @@ def smaller_states(
 ) -> list[Split]:
     """The splits that were worth working out: none, for an array well within its best size."""
     n = config.qubits
-    # The log of the information lost to causes that grow with the number of qubits.
-    loss = -2 * ceiling(sequencer, config.sensing_time)
+    loss = 2 * _contrast_loss(config, sequencer, vertices[rates.argmax()])
     loss -= float(np.log(np.maximum(readout_efficiencies, 1e-300)).sum())
     counts = _promising_counts(loss, n // max(2, len(row_space(config.noise_coupling)[0]) + 1))
     if not counts:
@@ -89,6 +88,16 @@ def smaller_states(
         alone = log_merit(problem, runs[0], information[0])
         splits.append(Split(states, math.exp(whole - together), math.exp(whole - alone)))
     return splits
+
+
+def _contrast_loss(config: Config, sequencer: Sequencer, vertex: Floats) -> float:
+    """The log contrast that a run loses to those causes which grow with the number of qubits."""
+    loss = -ceiling(sequencer, config.sensing_time)
+    if config.platform.dephasing_time:
+        loss += predict(sequencer, sequencer.run(vertex, config.sensing_time)).losses["T2*"]
+    # A measured contrast can show that less is lost. If more is, the cause is unknown.
+    measured = config.platform.contrast
+    return min(loss, -math.log(measured)) if measured else loss
 
 
 def _promising_counts(loss: float, most: int) -> list[int]:

@@ -9,12 +9,14 @@ from scipy.optimize import minimize_scalar
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
 from dfs_pulses.config.resolve import MAX_SENSING_TIME
+from dfs_pulses.errors import InputError
 from dfs_pulses.experiment.merit import log_merit, problem_of
 from dfs_pulses.sequencing.contrast import best_run
 from dfs_pulses.sequencing.schedule import Sequencer
 
 _STRIDE = 3.0  # the factor between times while the optimum is bracketed
 _PRECISION = 0.02  # of the log time; the cost is flat to about 0.1% within it
+_UNPLAYABLE = 1e100  # a log cost; finite, because the search takes differences
 
 
 def best_time(
@@ -29,10 +31,15 @@ def best_time(
 
     @cache
     def log_cost(time: float) -> float:
-        played = [best_run(sequencer, k, time) for k in scheduled]
+        try:
+            played = [best_run(sequencer, k, time) for k in scheduled]
+        except InputError:  # a lock-in train does not fit every number of periods
+            return _UNPLAYABLE
         log_contrast = np.array([prediction.log_contrast for _, prediction in played])
+        # A short lock-in window plays only a share of each vertex.
+        reached = np.array([run.k @ run.vertex / (run.vertex @ run.vertex) for run, _ in played])
         seconds = np.sum(rates * [run.duration / 1e9 for run, _ in played])
-        log_information = np.log(rates) + 2 * (log_contrast + math.log(time))
+        log_information = np.log(rates) + 2 * log_contrast + np.log((reached * time) ** 2)
         return log_merit(problem, vertices, log_information) + math.log(seconds)
 
     def playable(time: float) -> float:

@@ -31,7 +31,7 @@ def single_signal_cost(config: Config, sequencer: Sequencer) -> float:
 
 def _cost_alone(config: Config, sequencer: Sequencer, index: int) -> float:
     """Variance × seconds of one signal, from the best run that sees no other."""
-    slopes = config.signal_coupling * sequencer.gain * config.sensing_time
+    slopes = config.signal_coupling * sequencer.gain * sequencer.allowed_time(config.sensing_time)
     cancelled = np.vstack([config.noise_coupling, np.delete(slopes, index, axis=0)])
     contest = _Contest(sequencer, slopes[index])
     if sequencer.runs_differ:
@@ -49,7 +49,7 @@ class _Contest:
 
     def __init__(self, sequencer: Sequencer, slope: Floats) -> None:
         self._sequencer, self._slope = sequencer, slope
-        self._time = sequencer.config.sensing_time
+        self._time = sequencer.allowed_time(sequencer.config.sensing_time)
         # No run has more contrast than the ceiling, or lasts less than its stages and its window.
         self._log_ceiling = ceiling(sequencer, self._time)
         self._shortest = sequencer.preparation.end / 1e9 + self._time
@@ -64,7 +64,8 @@ class _Contest:
                 break
             run, prediction = best_run(self._sequencer, vertices[row], self._time)
             kept = math.exp(2 * min(0.0, prediction.log_contrast - self._log_ceiling))
-            shares[row] = max(_LEAST_SHARE, kept * min(1, self._shortest * 1e9 / run.duration))
+            kept *= (run.k @ self._slope) ** 2 / promise[row]  # lock-in plays less than the vertex
+            shares[row] = np.clip(kept * self._shortest * 1e9 / run.duration, _LEAST_SHARE, 1)
             self._record = max(self._record, promise[row] * shares[row])
         return shares
 

@@ -207,6 +207,44 @@ def test_chopping_and_checks_slow_the_baselines_as_they_do_the_plan():
     assert slowed.gains(4 / 0.8) == pytest.approx(plain.gains(1.0))
 
 
+@pytest.mark.parametrize(
+    ("noise", "factor", "is_bound"),
+    [
+        ({"std": "1 uT"}, 1, False),  # steady within a shot, so the train rejects it
+        ({"hum": {"50 Hz": "1 uT"}}, 1, True),
+        ({"hum": {"2 kHz": "100 uT"}}, 2, False),  # only the beat survives
+    ],
+)
+def test_lock_in_costs_unentangled_qubits_its_own_factor(noise, factor, is_bound):
+    steady, _ = unentangled(array([-1, 1], [1], {0: {}}))
+    tables = array([-1, 1], [1], {0: noise}, 5.3e-3, {"frequency": "2 kHz"}, dephasing_time="1 us")
+    expected = steady * (np.pi / 2) ** 2 * factor
+    assert unentangled(tables) == (pytest.approx(expected, rel=0.03), is_bound)
+
+
+def test_a_lock_in_forecast_counts_whole_periods_and_the_played_k():
+    tables = array([-1, 1], [1], {0: {}}, 2.3e-3, {"frequency": "1 kHz"}, coherence_time="20 ms")
+    tables["platform"]["pi_time"] = "150 us"
+    config, sequencer, vertices, *_ = given = arguments(tables)
+
+    def cost(periods):
+        run, prediction = best_run(sequencer, vertices[0], periods / 1e3)
+        slope = 2 / np.pi * config.signal_coupling[0] @ run.k * run.time
+        return run.duration / 1e9 / (slope * prediction.contrast) ** 2
+
+    found = forecast(*given, share=1)
+    assert found.best_time == pytest.approx(min(range(2, 20), key=cost) / 1e3)
+    assert found.one_at_a_time == pytest.approx(cost(2))
+
+
+def test_hum_of_one_frequency_has_one_phase_in_all_sources():
+    hum = {"hum": {"50 Hz": "1 uT"}}
+    config, sequencer, *_ = arguments(array([-1, 0, 1], [2], {0: hum, 1: hum}))
+    survival = Sensors(config, sequencer, np.ones(3)).survival(np.eye(3), T, np.ones(3))
+    assert survival[0] == pytest.approx(1)  # 1 + x vanishes there
+    assert abs(survival[1:]).max() < 0.05
+
+
 def test_one_signal_at_a_time_gets_the_best_of_all_its_runs_but_schedules_few(monkeypatch):
     noises = {0: {"std": "8 nT", "correlation_time": "20 ms"}}
     x = [-1, -0.8, -0.35, -0.1, 0.3, 0.45, 0.9]
@@ -250,6 +288,14 @@ def test_only_arrays_that_would_clearly_gain_are_warned():
     assert size_warning(*arguments(array(np.linspace(-1, 1, 300), [1], {0: {}}))) is None
     for path in (ROOT / "configs").glob("*.toml"):
         assert size_warning(*arguments(path, 0.9)) is None, path
+
+
+def test_the_size_warning_counts_t2_star_and_believes_a_measured_contrast():
+    tables = ions(40)
+    tables["platform"]["dephasing_time"] = "25 ms"
+    assert "past its best size" in size_warning(*arguments(tables, 0.994))
+    tables["platform"]["contrast"] = 0.6
+    assert size_warning(*arguments(tables, 0.994)) is None
 
 
 def test_states_too_small_to_see_past_the_noise_are_not_advised():

@@ -52,6 +52,35 @@ def test_the_parity_is_the_fringe_that_the_estimator_assumes(name, cycles):
     assert_fringe(bench_of(name), cycles)
 
 
+@pytest.mark.parametrize(
+    ("n", "preset", "frequency", "periods", "platform"),
+    [
+        (4, "ca40", 40e3, 9, {}),
+        (2, "ideal", 1e3, 2, {}),
+        (3, "nv-room", 13e3, 5, {}),  # its preparation senses much of the oscillation
+        (2, "nv-cryo", 500e3, 4, {"drive": "digital"}),
+    ],
+)
+def test_a_lock_in_circuit_sees_the_sine_with_the_played_k_and_nothing_else(
+    n, preset, frequency, periods, platform
+):
+    tables = chain(n, preset, f"{periods / frequency} s", "0 nT", **platform)
+    tables["sensing"]["frequency"] = f"{frequency} Hz"
+    bench, omega = Bench(tables), 2 * np.pi * frequency
+    peaks = SHIFTS[:n] / 1000 * frequency / periods
+
+    def turn(qubit, start, end):
+        """The integral of a sine, a stronger cosine and a steady shift."""
+        x = omega * np.array([start, end])
+        return peaks[qubit] * np.diff(-np.cos(x) + 30 * np.sin(x) + 50 * x)[0] / omega
+
+    for theta in np.arange(4) * np.pi / 2:
+        run, text = circuit_of(bench, theta)
+        assert "window starts 0ns after" in text
+        phase = 2 / np.pi * peaks @ run.k * run.time
+        assert mean_parity(with_field(text, turn)) == pytest.approx(np.cos(phase + theta), abs=1e-5)
+
+
 def own_stages():
     from qupulse.pulses import ConstantPT
     from qupulse.serialization import FilesystemBackend, PulseStorage

@@ -5,9 +5,8 @@ from scipy.special import j0, j1, pdtr
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
-from dfs_pulses.config.model import Noise
 from dfs_pulses.config.platform import Platform
-from dfs_pulses.sequencing.contrast import wander
+from dfs_pulses.sequencing.filter_function import wander
 from dfs_pulses.sequencing.preparation import initialise
 from dfs_pulses.sequencing.schedule import Sequencer
 
@@ -26,7 +25,7 @@ class Sensors:
 
     def __init__(self, config: Config, sequencer: Sequencer, readout_efficiencies: Floats) -> None:
         platform = config.platform
-        self._gain, self.longest = sequencer.gain, config.sensing_time
+        self._gain, self.longest = sequencer.gain, sequencer.allowed_time(config.sensing_time)
         self.shortest = min(sequencer.shortest_time, self.longest)
         self._dead_time = initialise(sequencer.controls)[1] / 1e9 + platform.detection_time
         self._dead_time += max(platform.pi_time) + 2 * platform.settle_time
@@ -35,12 +34,21 @@ class Sensors:
         pulses = np.exp(-((np.pi * np.array(platform.pulse_error)) ** 2) / 4)
         self._initial_contrast = np.sqrt(readout) * pulses
         self._t2 = np.array(platform.coherence_time or np.inf)
-        # A lock-in train undoes T2*, and is granted to reject all hum and all moving noise.
-        locked = config.frequency is not None
-        self._t2_star = np.array(np.inf if locked else platform.dephasing_time or np.inf)
-        stated = [noise for noise in config.noises if noise.std or noise.hum]
-        self._noises = [n for n in stated if not (locked and (n.correlation_time or n.hum))]
-        self.feel_noise, self.spared_noise = bool(self._noises), len(self._noises) < len(stated)
+        self._locked = config.frequency is not None
+        self._t2_star = np.array(np.inf if self._locked else platform.dephasing_time or np.inf)
+        self._gaussian = [noise for noise in config.noises if noise.std]
+        self._lines: dict[float, Floats] = {}  # all sources of one frequency share its phase
+        for noise in config.noises:
+            for hertz, peak in noise.hum:
+                self._lines[hertz] = self._lines.get(hertz, 0) + peak * np.array(noise.coupling)
+        self.spared_noise = False
+        if config.frequency:
+            # A train rejects all that is steady, and is granted to reject all other frequencies.
+            moving = any(noise.correlation_time for noise in self._gaussian)
+            self.spared_noise = moving or bool(self._lines.keys() - {config.frequency})
+            self._lines = {f: peaks for f, peaks in self._lines.items() if f == config.frequency}
+            self._gaussian = []
+        self.feel_noise = bool(self._gaussian or self._lines)
 
     def contrasts(self, time: float | Floats, scaling: float | Floats) -> Floats:
         """(…, n) after pulse errors, readout, T2 and what the flips leave of T2*."""
@@ -62,33 +70,30 @@ class Sensors:
 
     def survival(self, beats: Floats, time: float, scaling: Floats) -> Floats:
         """(B,) ⟨cos⟩ of the noise's phase in each of the `beats` (B, n)."""
-        survival = np.ones(len(beats))
-        for noise in self._noises:
-            coupling = beats @ (scaling * noise.coupling)
-            variance, swings = self._strengths(noise, time)
-            survival *= np.exp(-(coupling**2) * variance / 2)
-            for swing in swings:
-                survival *= j0(coupling * swing)
-        return survival
+        spreads, swings = self._noise_phases(time)
+        gaussian = np.exp(-np.sum((spreads * scaling @ beats.T) ** 2, axis=0) / 2)
+        return np.asarray(gaussian * np.prod(j0(swings * scaling @ beats.T), axis=0))
 
     def by_scaling(self, beats: Floats, time: float, scaling: Floats, weights: Floats) -> Floats:
         """(n,) the gradient by the scaling of Σ weight × log amplitude over the beats."""
-        gradient = weights @ np.abs(beats) * -2 * scaling * (time / self._t2_star) ** 2
-        for noise in self._noises:
-            coupling = beats @ (scaling * noise.coupling)
-            variance, swings = self._strengths(noise, time)
-            by_coupling = -coupling * variance
-            for swing in swings:
-                by_coupling -= swing * j1(coupling * swing) / j0(coupling * swing)
-            gradient += (weights * by_coupling) @ beats * noise.coupling
-        return np.asarray(gradient)
+        spreads, swings = self._noise_phases(time)
+        spread, swing = spreads * scaling @ beats.T, swings * scaling @ beats.T
+        local = weights @ np.abs(beats) * 2 * scaling * (time / self._t2_star) ** 2
+        gaussian = np.sum(weights * spread @ beats * spreads, axis=0)
+        hum = np.sum(weights * j1(swing) / j0(swing) @ beats * swings, axis=0)
+        return np.asarray(-(local + gaussian + hum))
 
-    def _strengths(self, noise: Noise, time: float) -> tuple[float, list[float]]:
-        """The variance of the source's integral over the window, and its peak for each hum line."""
-        tau = noise.correlation_time
-        spread = 2 * tau**2 * wander(time / tau) if tau else time**2
-        swings = [peak * time * float(np.sinc(hertz * time)) for hertz, peak in noise.hum]
-        return (self._gain * (noise.std or 0)) ** 2 * spread, swings
+    def _noise_phases(self, time: float) -> tuple[Floats, Floats]:
+        """Each unflipped qubit's rms phase (·, n) by source, and its peak (·, n) by hum line."""
+        spreads, swings = [], []
+        for noise in self._gaussian:
+            tau = noise.correlation_time
+            seconds = tau * np.sqrt(2 * wander(time / tau)) if tau else time
+            spreads.append(np.array(noise.coupling) * noise.std * seconds)
+        for hertz, peaks in self._lines.items():
+            swings.append(peaks * time * (self._gain if self._locked else np.sinc(hertz * time)))
+        n = len(self._initial_contrast)
+        return np.reshape(spreads, (-1, n)), np.reshape(swings, (-1, n))
 
 
 def _gain_off_centre(platform: Platform) -> Floats:
