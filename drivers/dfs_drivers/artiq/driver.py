@@ -46,7 +46,7 @@ class Artiq:
         if (rows := sum(map(len, self.tables))) > MOST_ROWS:
             raise InputError(
                 f"the settings need {rows} rows, and {MOST_ROWS} fit; play fewer flips, by a "
-                "lower sensing.frequency or sensing.cycles"
+                "lower sensing.frequency, sensing.time or sensing.cycles"
             )
         self.shot_gap = max(map(idle_time, self.tables)) / 1e9
         return MOST_SHOTS

@@ -21,7 +21,8 @@ TONE = 3  # start to write a DDS channel's amplitude word << 16 | phase word
 GATE = 4  # open (1) or close (0) an edge counter
 COOL = 5  # run the lab's cooling kernel, which stands for `value` ns of the schedule
 DETECT = 6  # the same for its detection kernel
-END = 7  # wait until the shot has played
+RESUME = 7  # go on after a lab's kernel, which must have ended by `time`
+END = 8  # wait until the shot has played
 
 MOST_ROWS = 200_000  # of all tables together, which go to the core device with each block
 MOST_SHOTS = 10_000  # of a block
@@ -165,6 +166,7 @@ def _check_table(table: Any, names: Names) -> None:
         GATE: (len(names["counters"]), 2),
         COOL: (int("cool" in kernels), _LATEST),
         DETECT: (int("detect" in kernels), _LATEST),
+        RESUME: (1, 1),
         END: (1, 1),
     }
     for when, action, device, value in table:

@@ -12,7 +12,7 @@ import numpy as np
 from dfs_drivers.artiq import rtio
 from dfs_drivers.artiq.devices import Dds, Devices, Options, Tone, gate_of
 from dfs_drivers.artiq.rtio import CYCLE, TONE_LENGTH, TONE_UPDATE, Row
-from dfs_drivers.artiq.server import BEGIN, COOL, DETECT, END, GATE, SWITCH, TONE, TTL
+from dfs_drivers.artiq.server import BEGIN, COOL, DETECT, END, GATE, RESUME, SWITCH, TONE, TTL
 from dfs_drivers.common.traces import Trace, render
 from dfs_pulses.errors import InputError
 
@@ -46,8 +46,9 @@ class _Change(NamedTuple):
 def lower(program: "Loop", devices: Devices, options: Options) -> list[Row]:
     """One shot's rows, in the order in which they are submitted. Raises InputError.
 
-    The lab's kernels cut a shot into stretches. Each begins with a BEGIN row, and has the timeline
-    to itself until the next kernel is called or the shot ends.
+    The lab's kernels cut a shot into stretches, each of which begins when the kernel before it
+    has ended. But a wired `sync` promises that the pulses follow it as scheduled, which an
+    oscillating signal relies on. The cooling kernel then has to fit into its time.
     """
     traces = render(program, devices.channels)
     tones = [_dds_pulses(dds, traces) for dds in devices.dds]
@@ -68,16 +69,21 @@ def lower(program: "Loop", devices: Devices, options: Options) -> list[Row]:
         inside = [[pulse for pulse in each if start <= pulse.start < last.time] for each in tones]
         rows = [row for row in edges if start <= row.time <= last.time]
         rows = sorted(rows + _tone_rows(inside, devices.dds, start, last.time))
-        table += [_begin(rows, start, options), *rows, last]
+        keeps_time = bool(table) and table[-1].action == COOL and "sync" in devices.channels
+        first = Row(_beginning(rows, start, options), RESUME if keeps_time else BEGIN)
+        table += [first, *rows, last]
         start = last.time + last.value
     return table
 
 
 def idle_time(table: Sequence[Row]) -> int:
     """The ns that a shot takes beyond its schedule, at the least."""
-    starts = [0, *(row.time + row.value for row in table if row.action in CALLS.values())]
-    begins = [row.time for row in table if row.action == BEGIN]
-    return rtio.SLACK + sum(starts) - sum(begins)
+    leads = [
+        before.time + before.value - row.time
+        for before, row in pairwise(table)
+        if row.action == BEGIN
+    ]
+    return rtio.SLACK - table[0].time + sum(leads)
 
 
 def _lines(
@@ -201,10 +207,10 @@ def _changes(tones: Sequence[Sequence[_Pulse]], end: int) -> Iterator[_Change]:
                 yield _Change(latest, earliest, device, after.word)
 
 
-def _begin(rows: Sequence[Row], start: int, options: Options) -> Row:
-    """Begin so early that the slack is enough for the CPU to submit every row in time."""
+def _beginning(rows: Sequence[Row], start: int, options: Options) -> int:
+    """A time so early that the slack is enough for the CPU to submit every row in time."""
     submit = rtio.latest_start(rtio.event_times(rows), options.lanes, options.event_time * 1e9)
-    return Row(_cycle_start(min(start, submit + rtio.SLACK, *(x.time for x in rows[:1]))), BEGIN)
+    return _cycle_start(min(start, submit + rtio.SLACK, *(row.time for row in rows[:1])))
 
 
 def _cycle_start(time: float) -> int:

@@ -16,7 +16,7 @@ def ions(wiring=None, dds=None, keys=None, **changes):
         tables[key] = tables.get(key, {}) | change if isinstance(change, dict) else change
     (table,) = tables["instrument"]
     counters = {} if "detectors" in tables["platform"] else {"q1": 1, "q2": 2, "q3": 3}
-    table["wiring"] |= {name: f"ttl{n}_counter" for name, n in counters.items()}
+    table["wiring"] |= {"sync": "ttl4"} | {x: f"ttl{n}_counter" for x, n in counters.items()}
     for key, change in (("wiring", wiring), ("dds", dds)):
         table[key] = {name: x for name, x in (table[key] | (change or {})).items() if x is not None}
     table |= keys or {}
@@ -27,9 +27,9 @@ def tone(megahertz, amplitude=0.5, **more):
     return {"frequency": f"{megahertz} MHz", "amplitude": amplitude, **more}
 
 
-def own_kernels(**changes):
+def own_kernels(sync=None, **changes):
     wires = dict.fromkeys(["cool", "pump", "detect", "q0", "q1", "q2", "q3"], "kernel")
-    return ions(wires, **changes)
+    return ions(wires | {"sync": sync}, **changes)
 
 
 def five_ions():
@@ -67,9 +67,9 @@ def with_tagger():
     return tables
 
 
-def decoupled():
-    """A train of flips on each ion."""
-    return ions(sensing={"cycles": 16})
+def lock_in(frequency="1 kHz"):
+    """A train of flips about x and y on each ion."""
+    return ions(sensing={"frequency": frequency})
 
 
 def prepared(tables):

@@ -53,7 +53,7 @@ def test_the_lab_sees_the_pulses_of_a_dry_run(make):
     assert (recorded("real.dfs")[1] == recorded("dry.dfs")[1]).all(axis=1).mean() > 0.98
 
 
-@pytest.mark.parametrize("make", [lab.decoupled, lab.five_ions])
+@pytest.mark.parametrize("make", [lab.lock_in, lab.five_ions])
 def test_the_tables_put_out_the_programs(make):
     tables = make()
     wiring = tables["instrument"][0]["wiring"]
@@ -209,7 +209,7 @@ def test_the_server_takes_only_numbers_for_wired_devices():
         (load([8, server.COOL, 0, 1]), "not wired"),
         (load([8, server.TTL, 0, 2]), "does not take"),
         (load([8, server.TONE, 0, 2**30]), "does not take"),
-        (load([8, 8, 0, 0]), "no valid action"),
+        (load([8, 9, 0, 0]), "no valid action"),
         (load(["1 + 1", server.TTL, 0, 1]), "no valid time"),
         (load([8, server.TTL]), "ValueError"),
         (load(frequencies=[80e6]), "one frequency"),

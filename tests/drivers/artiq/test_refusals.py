@@ -45,6 +45,10 @@ def dry_run(tables):
         ({"keys": {"address": "lab:3390"}}, "without a port"),
         ({"keys": {"prot": 1}}, "did you mean 'port'"),
         ({"keys": {"lanes": 4}}, "more than the 4 lanes"),
+        (
+            {"sensing": {"frequency": "20 kHz", "time": "2 ms"}},
+            "underflow.*lower sensing.frequency",
+        ),
         ({"platform": {"pulse_shape": "hann"}}, "q0_i changes its level.*square pulses only"),
         ({"platform": {"intermediate_frequency": "5 MHz"}}, "square pulses only"),
         ({"platform": {"grid": "1 ns", "pump_time": "7 ns"}}, "pump has a pulse or gap of 7 ns"),

@@ -26,7 +26,7 @@ pytest.importorskip("artiq.experiment", reason="ARTIQ is not installed")
 # ARTIQ's own modules are not written for a test run that turns warnings into errors.
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
 
-LABS = [lab.ions, lab.five_ions, lab.nv_centres, lab.with_tagger, lab.decoupled]
+LABS = [lab.ions, lab.five_ions, lab.nv_centres, lab.with_tagger, lab.lock_in]
 MANUAL = (ROOT / "docs/artiq.md").read_text("utf-8")
 OWN_KERNELS = MANUAL.split("```py\n")[1].split("```")[0]
 
@@ -217,6 +217,20 @@ def test_the_manuals_own_kernels_cool_detect_and_count():
     gate, light = (lab.scheduled(program, [name])[0][0] for name in ("entangle", "detect"))
     assert pulses_on(events, 8)[0][0] - gates[0][0] == light - gate
     assert [data for _, channel, _, data in events if channel == 5][-1] == 1  # `rest` cools
+
+
+def test_with_sync_the_cooling_kernel_keeps_the_schedule_or_fails():
+    def tables(cooling):
+        return lab.own_kernels("ttl4", platform={"cooling_time": cooling})
+
+    with experiment(tables("4.5 ms"), OWN_KERNELS) as found:
+        play(found.driver, [0, 0])
+    syncs, gates = (np.array(pulses_on(found.core.events, n))[:, 0] for n in (4, 7))
+    assert set(gates - syncs) == {lab.scheduled(found.programs[0], ["entangle"])[0][0]}
+    with experiment(tables("3.9 ms"), OWN_KERNELS) as found:
+        with pytest.raises(InstrumentError, match=r"too long; lengthen cooling_time.*1106\d\d"):
+            play(found.driver, [0])
+        assert levels(found.core.events)[6] == 0
 
 
 def levels(events):
