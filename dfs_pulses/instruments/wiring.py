@@ -123,7 +123,8 @@ class Wiring:
             for name, wire in wires
             if wire not in channels
         ]
-        needed = set(channels) - {"sync"} - self._needless_gates()
+        optional = set() if self._config.frequency else {"sync"}  # it times an oscillating signal
+        needed = set(channels) - optional - self._needless_gates()
         if loose := sorted(needed - {wire for _, wire in wires}):
             problems.append(f"no AWG plays the channels {', '.join(loose)}; add them to a `wiring`")
         windows = gate_lengths(programs[0])

@@ -39,6 +39,7 @@ def dry_run(tables):
         ({"wiring": {"entangle": "kernel"}}, "replace only cool, pump, detect"),
         ({"wiring": {"q0": "kernel"}}, 'set detect = "kernel"'),
         ({"wiring": {"pump": None}}, "no AWG plays the channels pump"),
+        ({"wiring": {"sync": None}, "sensing": {"frequency": "1 kHz"}}, "plays the channels sync"),
         ({"wiring": {"q3": None}}, "'q3' is wired to 0 detectors"),
         ({"wiring": {"cooling": "ttl9"}}, "no channel 'cooling'; did you mean 'cool'"),
         ({"keys": {"lanes": 6}}, "power of 2"),

@@ -230,7 +230,7 @@ def test_with_sync_the_cooling_kernel_keeps_the_schedule_or_fails():
     with experiment(tables("3.9 ms"), OWN_KERNELS) as found:
         with pytest.raises(InstrumentError, match=r"too long; lengthen cooling_time.*1106\d\d"):
             play(found.driver, [0])
-        assert levels(found.core.events)[6] == 0
+        assert [levels(found.core.events)[n] for n in (4, 5, 6)] == [0, 1, 0]  # as `rest` sets
 
 
 def levels(events):
