@@ -42,6 +42,7 @@ class Artiq:
         self._counts: dict[str, Ints] = {}
 
     def prepare(self, programs: Sequence["Loop"]) -> int:
+        """Lower the programs, refuse what does not fit, and return the most shots in a block."""
         self.tables = [lower(program, self.devices, self.options) for program in programs]
         if (rows := sum(map(len, self.tables))) > MOST_ROWS:
             raise InputError(
@@ -56,6 +57,7 @@ class Artiq:
         return {".py": experiment_text(self.devices, self.options).encode()}
 
     def connect(self) -> str:
+        """Return ARTIQ's version, and refuse an experiment that is for another wiring."""
         self.close()
         address = self.options.address, self.options.port
         try:
@@ -77,17 +79,21 @@ class Artiq:
         return str(reply.get("identity"))
 
     def upload(self) -> None:
+        """Send the tables and the DDS channels' frequencies."""
         frequencies = [dds.tone.frequency for dds in self.devices.dds]
         self._ask("load", frequencies=frequencies, tables=self.tables)
 
     def arm(self, block: Block) -> None:
+        """Send the block's order."""
         self._counts = {}
         self._ask("arm", order=block.order.tolist())
 
     def start(self) -> None:
+        """Ask for the armed block. The reply comes when it has played."""
         self._send("play")
 
     def wait(self, block: Block) -> None:
+        """Take the block's counts, or raise what went wrong in the kernel."""
         cure = "make cooling_time and detection_time as long as the lab's own kernels take"
         seconds = block.duration + block.timeout
         reply = self._reply(seconds, cure if self.devices.kernels else "", block.cancelled)
@@ -98,12 +104,15 @@ class Artiq:
             raise InstrumentError("its reply lacks the counts of the wired inputs") from None
 
     def read(self, block: Block) -> Mapping[str, Ints]:
+        """The counts (shots,) of the last block, by measurement."""
         return self._counts
 
     def safe(self) -> None:
-        self._ask("safe")  # any request ends a block that is playing
+        """Switch the wired outputs off. Like any request, this ends a block that is playing."""
+        self._ask("safe")
 
     def close(self) -> None:
+        """Drop the link. The experiment then waits for the next one."""
         link, self._link = self._link, None
         if link is not None:
             link.connection.close()

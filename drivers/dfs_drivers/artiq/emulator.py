@@ -58,25 +58,31 @@ class ArtiqEmulator(AwgEmulator, DetectorEmulator):
         self._counts: dict[str, Ints] = {}
 
     def serve(self, stack: ExitStack, in_place: bool) -> None:
+        """Listen at the config's address if `in_place`, or else on a free port."""
         wanted = (self._options.address, self._options.port) if in_place else ("127.0.0.1", 0)
         self._address, self._port = wanted[0], stack.enter_context(listen(*wanted, self._talk))
 
     def driver(self, config: InstrumentConfig) -> Artiq:
+        """The real driver, pointed at this emulator."""
         return Artiq(with_options(config, address=self._address, port=self._port))
 
     def outputs(self, driver: Any) -> Any:
+        """The streams are already decoded into the programs' channels."""
         return SimpleNamespace(channel={name: name for name in self._channels}, volts={})
 
     @property
     def inputs(self) -> Mapping[str, int]:
+        """The place of each measurement in a reply."""
         return {name: n for n, name in enumerate(self._devices.measurements)}
 
     @property
     def waiting(self) -> bool:
+        """ARTIQ never waits for a trigger."""
         return False
 
     @property
     def live(self) -> bool:
+        """Whether a block is armed or playing."""
         return self.playing or any(session.order for session in self._sessions)
 
     def load(self, tables: Sequence[Table]) -> None:
@@ -98,9 +104,11 @@ class ArtiqEmulator(AwgEmulator, DetectorEmulator):
             return [self._counts[name].tolist() for name in self.inputs]
 
     def play(self) -> list[Stream]:
+        """What the outputs do in the block, without the gaps between its shots."""
         return [Stream(self._channels, 1.0, self._shots, np.array(self._order))]
 
     def count(self, name: str, connector: int, clicks: Ints, widths: Floats) -> None:
+        """Keep one measurement's `clicks` (gates,) for the reply."""
         self._counts[name] = clicks
 
     def _talk(self, connection: socket.socket) -> None:

@@ -30,6 +30,7 @@ HIGHEST_FREQUENCY = 400e6  # Hz, of an AD9910 on a 1 GHz clock
 _LATEST = 2**44  # ns; hours, and far from an overflow of the timeline
 _LONGEST_LINE = 2**25  # bytes; several times what MOST_ROWS take
 _GREETING_SECONDS = 5.0  # a client that stays silent so long must make room for the next
+_SENDING_SECONDS = 60.0  # as must one that takes no reply for so long
 _GLANCE_SECONDS = 0.2  # between looks at whether the experiment is to end
 
 Table = Sequence[Sequence[int]]
@@ -50,6 +51,7 @@ class Link:
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
 
     def send(self, message: Mapping[str, Any]) -> None:
+        """Send one message."""
         self.connection.sendall(json.dumps(message, separators=(",", ":")).encode() + b"\n")
 
     def stirring(self) -> bool:
@@ -98,6 +100,7 @@ class Session:
 
     def __init__(self, connection: socket.socket, names: Names, player: Player) -> None:
         self.link, self.names, self.player = Link(connection), names, player
+        connection.settimeout(_SENDING_SECONDS)
         self.settings = 0
         self.order: Sequence[int] = ()
 
@@ -112,9 +115,11 @@ class Session:
                 request = self.link.receive(_GLANCE_SECONDS)
 
     def handle(self, request: Mapping[str, Any]) -> None:
+        """Carry out one request, and send its reply."""
         self.link.send(self.answer(request))
 
     def answer(self, request: Mapping[str, Any]) -> dict[str, Any]:
+        """Carry out one request, and return its reply, which has an `error` if it failed."""
         try:
             reply = self._do(request)
         except Exception as error:  # the client decides what a failure means
