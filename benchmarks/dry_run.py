@@ -1,4 +1,4 @@
-"""The simulated lab's speed: against QuTiP solving each shot, and against the number of sensors.
+"""The simulated lab's speed: against QuTiP, against the number of sensors, and for moving fields.
 
 python benchmarks/dry_run.py
 """
@@ -15,6 +15,8 @@ from pathlib import Path
 import numpy as np
 
 import dfs_pulses
+from dfs_drivers.common.traces import render
+from dfs_drivers.simulated import SimulatedLab
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "tests"))
@@ -23,18 +25,19 @@ from qutip_reference import Reference  # noqa: E402
 from support import example  # noqa: E402
 
 OPTIONS = {"nsteps": 10**7}
+WEEK = 7 * 86_400
 
 
 def dry_run(config, shots):
-    """Seconds for all of `run`: planning, building the programs, playing, estimating, logging."""
+    """CPU seconds for all of `run`: planning, building programs, playing, estimating, logging."""
     with tempfile.TemporaryDirectory() as folder:
-        start = time.perf_counter()
+        start = time.process_time()
         dfs_pulses.run(config, shots=shots, seed=1, out=Path(folder) / "x.dfs")
-        return time.perf_counter() - start
+        return time.process_time() - start
 
 
 def qutip_shots(config, shots, coherence_time):
-    """Seconds to draw the noise, solve and sample each shot, with the Hamiltonians built before.
+    """CPU seconds to draw the noise, solve and sample each shot, with Hamiltonians built before.
 
     QuTiP runs at its default tolerances, and is spared pulse errors, photon counts, estimation
     and logging. Without a `coherence_time` it solves for a state vector, not a density matrix.
@@ -42,12 +45,12 @@ def qutip_shots(config, shots, coherence_time):
     plan, generator = dfs_pulses.plan(config), np.random.default_rng(1)
     references = [Reference(program, config.platform) for program in plan.programs()]
     signal = np.array(config.simulation.truth) @ config.signal_coupling
-    start = time.perf_counter()
+    start = time.process_time()
     for setting in generator.integers(len(references), size=shots):
         noise = generator.normal(0, config.simulation.noise_std) @ config.noise_coupling
         chances = references[setting].probabilities(signal + noise, coherence_time, OPTIONS)
         generator.choice(len(chances), p=chances / chances.sum())
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def chain(n):
@@ -58,7 +61,45 @@ def chain(n):
     return tables | {"simulation": {"noise_std": {"uniform": "1 nT"}}}
 
 
-def main():
+def lab_alone(tables, shots, block, start=0.0):
+    """CPU µs a shot to play the plan's programs in blocks, from `start` seconds of lab time on."""
+    config = dfs_pulses.load_config(tables)
+    lab, programs = SimulatedLab(config), dfs_pulses.plan(config).programs()[:4]
+    for program in programs:
+        lab.add(render(program, lab.channels))
+    order = np.arange(shots) % len(programs)
+    durations = np.array([float(program.duration) / 1e9 for program in programs])[order]
+    times = start + np.cumsum(durations) - durations
+
+    def seconds():
+        began = time.process_time()
+        for first in range(0, shots, block):
+            lab.play(order[first : first + block], first, 1, times[first : first + block])
+        return time.process_time() - began
+
+    return min(seconds() for _ in range(3)) / shots * 1e6
+
+
+def moving_fields():
+    names = [signal["name"] for signal in example()["signal"]]
+    wander = {
+        "wander": dict.fromkeys(names, "1 nT"),
+        "correlation_time": dict.fromkeys(names, "3 h"),
+    }
+    lock_in = example(sensing={"time": "12.8 ms", "frequency": "10 kHz"})
+    cases = {
+        "steady": (example(), 0.0, 50_000),
+        "wandering signals": (example(simulation=wander), 0.0, 50_000),
+        "the same, a week on": (example(simulation=wander), WEEK, 50_000),
+        "lock-in over 128 periods": (lock_in, 0.0, 2000),
+    }
+    print("| The lab alone, on ion-chain | µs a shot | in blocks of ten |\n| --- | --- | --- |")
+    for name, (tables, start, shots) in cases.items():
+        costs = lab_alone(tables, shots, shots, start), lab_alone(tables, 500, 10, start)
+        print(f"| {name} | {costs[0]:.1f} | {costs[1]:.0f} |", flush=True)
+
+
+def against_qutip():
     config = dfs_pulses.load_config(example("ion-chain"))
     dry_run(config, 100)
     solvers = {
@@ -70,7 +111,9 @@ def main():
     print("| Solver | Shots a second | The dry run is faster by |\n| --- | --- | --- |")
     for name, rate in zip(solvers, rates, strict=True):
         print(f"| {name} | {rate:,.0f} | {rates[0] / rate:,.0f} |")
-    print()
+
+
+def against_size():
     print("| Sensors | µs a shot | µs a shot and sensor |\n| --- | --- | --- |")
     for n in 8, 16, 32, 64, 128:
         cost = (dry_run(chain(n), 250_000) - dry_run(chain(n), 50_000)) / 0.2
@@ -78,4 +121,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    for table in against_qutip, against_size, moving_fields:
+        table()
+        print()

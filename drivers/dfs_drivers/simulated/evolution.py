@@ -26,7 +26,8 @@ from dfs_pulses.errors import InputError
 
 MAX_DIPOLAR_QUBITS = 10
 
-_CACHED_VALUES = 12_000  # arrays of this size stay in the processor's cache
+_CACHED_VALUES = 16_000  # several arrays of this size, one value a qubit, stay in the cache
+_CACHED_AMPLITUDES = 64_000  # fewer arrays hold whole states, so these may be larger
 _MOST_VALUES = 2_000_000  # of an array with a row for each pulse; it bounds the memory
 _FEWEST_SHOTS = 50  # in a batch, or NumPy's cost for each call outweighs the arithmetic
 
@@ -35,9 +36,11 @@ def batch_size(programs: Programs, platform: Platform) -> int:
     """How many shots to simulate at once."""
     n = platform.qubits
     exact_gate = platform.preparation == "ms" and n <= gates.EXACT_GATE_QUBITS
-    state = 2**n if exact_gate or platform.preparation == "dipolar" else n
+    cached = _CACHED_VALUES // n
+    if exact_gate or platform.preparation == "dipolar":
+        cached = min(cached, _CACHED_AMPLITUDES // 2**n)
     longest = max(programs.pulses * n, len(programs.knots))
-    return max(_FEWEST_SHOTS, min(_CACHED_VALUES // state, _MOST_VALUES // longest))
+    return max(_FEWEST_SHOTS, min(cached, _MOST_VALUES // longest))
 
 
 def final_state(world: World, batch: Batch, field: Field, lock_in: bool) -> Dense | Branches:
@@ -109,7 +112,7 @@ def _phase_kick(world: World, batch: Batch) -> Floats:
     if rate.any():
         rms = np.sqrt(2 * rate * batch.programs.exposed)[:, batch.order]
         kick = rms * batch.dice.normal("dephasing", len(rate))
-    kick[0] -= world.simulation.phase_offset  # after its odd number of flips, qubit 0 counts back
+    kick[0] -= world.simulation.phase_offset  # an odd number of flips has turned qubit 0 over
     return kick
 
 

@@ -38,12 +38,9 @@ def wandering(world: World, batch: Batch) -> Iterator[Field]:
     for index, noise in enumerate(world.noises):
         if noise.std and noise.correlation_time and noise.coupling.any():
             purpose, tau, knots = f"wander{index}", noise.correlation_time * NS, batch.knots
-            ends = np.array(
-                [
-                    wander_at(times, tau, batch.dice.seed, purpose, batch.history)
-                    for times in (batch.start, batch.start + knots[-1].astype(np.int64))
-                ]
-            )
+            spans = batch.start[:, None] + knots[[0, -1]].T.astype(np.int64)
+            history = np.reshape(batch.history, (-1, 1))
+            ends = wander_at(spans, tau, batch.dice.seed, purpose, history).T
             draws = batch.dice.normal(purpose, 2, len(knots))
             yield Path(noise.coupling * noise.std, knots, wander_integral(knots, tau, ends, draws))
 

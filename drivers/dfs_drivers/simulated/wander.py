@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.arrays import Bools, Floats, Ints
 
 _FORGOTTEN = 32  # correlation times, after which a correlation is as small as a rounding error
 _MOST_HALVINGS = 62  # a cell's length in ns must fit a signed 64-bit integer
@@ -26,7 +26,7 @@ _Words = NDArray[np.uint64]
 
 
 def wander_at(times: Ints, tau: float, seed: int, purpose: str, history: Ints | int = 0) -> Floats:
-    """The process at `times` (N,) in whole ns of lab time, as a pure function of the arguments.
+    """The process at `times` in whole ns of lab time, as a pure function of the arguments.
 
     Time is cut into cells so long that their ends are independent, and each cell is halved again
     and again down to 1 ns. Every midpoint adds an independent Gaussian to the bridge between its
@@ -34,15 +34,25 @@ def wander_at(times: Ints, tau: float, seed: int, purpose: str, history: Ints | 
     wherever it lies and whatever was asked before. Each `history` is an independent realisation.
     """
     key = int.from_bytes(hashlib.blake2b(f"{seed} {purpose}".encode(), digest_size=8).digest())
-    keys = np.uint64(key) + _scrambled(np.broadcast_to(history, times.shape).astype(np.uint64))
+    shape, histories = times.shape, np.broadcast_to(history, times.shape).astype(np.uint64)
+    times, keys = times.ravel(), np.uint64(key) + _scrambled(histories.ravel())
     halvings = min(max(math.ceil(math.log2(_FORGOTTEN * tau)), 0), _MOST_HALVINGS)
+    new = _differs_from_the_last(times, keys)  # a shot's end is mostly the next one's start
+    times, keys = times[new], keys[new]
     values = np.empty(len(times))
     for first in range(0, len(times), _TIMES_AT_ONCE):
         part = slice(first, first + _TIMES_AT_ONCE)
         values[part] = _from_cell_ends(times[part], 2**halvings, tau, keys[part])
         if halvings:
             values[part] += _from_midpoints(times[part], halvings, tau, keys[part])
-    return values
+    return np.asarray(values[np.cumsum(new) - 1].reshape(shape))
+
+
+def _differs_from_the_last(times: Ints, keys: _Words) -> Bools:
+    """Along the last axis, so that work which neighbours share is done once."""
+    new = np.ones(times.shape, dtype=bool)
+    new[..., 1:] = (times[..., 1:] != times[..., :-1]) | (keys[1:] != keys[:-1])
+    return new
 
 
 def _from_cell_ends(times: Ints, cell: int, tau: float, keys: _Words) -> Floats:
@@ -67,8 +77,7 @@ def _from_midpoints(times: Ints, halvings: int, tau: float, keys: _Words) -> Flo
 
 def _normals(times: Ints, keys: _Words) -> Floats:
     """The Gaussian number that belongs to each of `times` (rows, N), under `keys` (N,)."""
-    new = np.ones(times.shape, dtype=bool)  # neighbours mostly share their cells
-    new[:, 1:] = (times[:, 1:] != times[:, :-1]) | (keys[1:] != keys[:-1])
+    new = _differs_from_the_last(times, keys)
     counters = _scrambled(times[new].astype(np.uint64)) + np.broadcast_to(keys, new.shape)[new]
     uniform = ((_scrambled(counters) >> np.uint64(12)) + 0.5) / 2.0**52
     return np.asarray(ndtri(uniform)[np.cumsum(new) - 1].reshape(times.shape))

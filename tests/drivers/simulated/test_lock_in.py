@@ -8,7 +8,7 @@ import pytest
 from qupulse.pulses import ConstantPT, SequencePT
 from scipy.special import j0
 
-from dfs_drivers.common.traces import render
+from dfs_drivers.common.traces import Trace, render
 from dfs_drivers.simulated import SimulatedLab, gates
 from dfs_pulses import InputError, load_config
 from qutip_reference import Reference
@@ -103,6 +103,16 @@ def test_the_signal_is_locked_to_sync_as_it_arrives(sync, delay):
     phase = lab.truth[0] * config.signal_coupling[0, 0] * window * 2 / np.pi * np.cos(angle)
     found = coherence(chances(lab, train(config, 15, [0], sync)))
     assert abs(found) == pytest.approx(np.cos(phase), abs=1e-4)
+
+
+def test_the_source_switches_an_oscillating_signal():
+    tables = chain(1, "nv-cryo", "1 ms", "20 nT", **PERFECT, **ON_TIME)
+    tables["sensing"] |= {"chop": True, "frequency": "10 kHz"}
+    lab = SimulatedLab(config := load_config(tables))
+    traces = render(train(config, 15, [0]), lab.channels)
+    traces["source"] = Trace(np.array([0, 3e5, 7e5]), np.array([0.0, 1.0]))
+    phase = 20 * config.signal_coupling[0, 0] * 400e-6 * 2 / np.pi
+    assert abs(coherence(lab.probabilities(lab.add(traces)))) == pytest.approx(np.cos(phase), 1e-4)
 
 
 def test_noise_at_the_signals_frequency_is_a_hum_line():

@@ -6,7 +6,8 @@ from scipy.special import j0
 
 import dfs_pulses
 from dfs_drivers.common.traces import Trace, render
-from dfs_drivers.simulated import SimulatedLab, simulate
+from dfs_drivers.simulated import SimulatedLab, noise, simulate
+from dfs_drivers.simulated.fields import Steady
 from dfs_pulses import InputError, load_config
 from dfs_pulses.instruments import Block
 from support import Bench, chain, example
@@ -192,3 +193,11 @@ def test_a_stored_config_of_the_first_release_plays_as_a_loaded_one():
     traces = render(bench.program(bench.run([1, -1, -1, 1])), stored.channels)
     old, now = (lab.play(np.full(300, lab.add(traces)), 0, 1) for lab in (stored, bench.lab))
     assert np.array_equal(old["q0"], now["q0"])
+
+
+def test_a_noise_model_needs_only_to_be_listed(monkeypatch):
+    def jumps(world, batch):
+        yield Steady(np.where(batch.dice.uniform("jumps", 2) < 0.5, 1e-6, -1e-6))
+
+    monkeypatch.setattr(noise, "MODELS", (*noise.MODELS, jumps))
+    assert contrast_of(pair(truth={}), [1, 1]) == pytest.approx(np.cos(1) ** 2, abs=0.015)
