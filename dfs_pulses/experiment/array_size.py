@@ -18,6 +18,7 @@ from dfs_pulses.sequencing.contrast import ceiling, predict
 from dfs_pulses.sequencing.schedule import Sequencer
 
 _CLEAR_GAIN = 1.5  # a smaller factor in lab time is not worth another way to prepare the array
+_MOST_LOG_GAIN = 700.0  # more would overflow
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,8 @@ def smaller_states(
         ]
         together = log_merit(problem, np.vstack(runs), np.concatenate(information))
         alone = log_merit(problem, runs[0], information[0])
-        splits.append(Split(states, math.exp(whole - together), math.exp(whole - alone)))
+        gains = (math.exp(min(whole - merit, _MOST_LOG_GAIN)) for merit in (together, alone))
+        splits.append(Split(states, *gains))
     return splits
 
 
