@@ -4,13 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dfs_pulses.campaign.analysis import Result, analyze
+    from dfs_pulses.campaign.analysis import analyze
     from dfs_pulses.campaign.calibration import calibrate
-    from dfs_pulses.campaign.loop import resume, run
-    from dfs_pulses.campaign.planner import plan
-    from dfs_pulses.campaign.plans import Plan
+    from dfs_pulses.campaign.importing import import_shots
     from dfs_pulses.campaign.preflight import check, init
-    from dfs_pulses.campaign.studies import Study, study
+    from dfs_pulses.campaign.preparing import plan
+    from dfs_pulses.campaign.running import resume, run
+    from dfs_pulses.campaign.script import Campaign, start
+    from dfs_pulses.campaign.studies import study
     from dfs_pulses.config import Config, load_config
     from dfs_pulses.errors import InputError, InstrumentError
     from dfs_pulses.estimation.scan import FringeFit, fringe
@@ -18,9 +19,13 @@ if TYPE_CHECKING:
     from dfs_pulses.results.compiled import compile_programs
     from dfs_pulses.results.exports import export, to_xarray
     from dfs_pulses.results.page import figures, report
+    from dfs_pulses.views.plan import Plan
+    from dfs_pulses.views.result import Result
+    from dfs_pulses.views.study import Study
 
 __all__ = [
     "Calibration",
+    "Campaign",
     "Config",
     "FringeFit",
     "InputError",
@@ -35,12 +40,14 @@ __all__ = [
     "export",
     "figures",
     "fringe",
+    "import_shots",
     "init",
     "load_config",
     "plan",
     "report",
     "resume",
     "run",
+    "start",
     "study",
     "to_xarray",
 ]
@@ -50,14 +57,18 @@ _MODULES = {
     "errors": "InputError InstrumentError",
     "config": "Config load_config",
     "estimation.scan": "FringeFit fringe",
-    "campaign.analysis": "Result analyze",
-    "campaign.calibration": "calibrate",
-    "campaign.loop": "resume run",
-    "campaign.planner": "plan",
-    "campaign.plans": "Plan",
-    "campaign.preflight": "check init",
     "experiment.records": "Calibration",
-    "campaign.studies": "Study study",
+    "views.plan": "Plan",
+    "views.result": "Result",
+    "views.study": "Study",
+    "campaign.analysis": "analyze",
+    "campaign.calibration": "calibrate",
+    "campaign.importing": "import_shots",
+    "campaign.preflight": "check init",
+    "campaign.preparing": "plan",
+    "campaign.running": "resume run",
+    "campaign.script": "Campaign start",
+    "campaign.studies": "study",
     "results.compiled": "compile_programs",
     "results.exports": "export to_xarray",
     "results.page": "figures report",

@@ -1,1 +1,5 @@
-"""Plans in lab terms, the run loop and the campaign file."""
+"""Making campaigns: ask for the next block, have it played, and tell the readings.
+
+`recorder` is that loop's one engine. The rack plays in `running`, a lab's own script in `script`,
+and a table of shots in `importing`. `analysis`, `calibration` and `studies` stand beside them.
+"""

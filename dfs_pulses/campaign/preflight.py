@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from dfs_pulses.campaign.planner import make_plan
+from dfs_pulses.campaign.preparing import prepare
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError, InstrumentError, suggest
 from dfs_pulses.instruments import Driver
@@ -20,7 +20,12 @@ def examples() -> dict[str, Path]:
 
 
 def init(example: str = "ion-chain", *, out: PathLike | None = None) -> Path:
-    """Write a commented example config to a new file, by default EXAMPLE.toml."""
+    """Write a commented example config to a new file, and return its path.
+
+    Args:
+        example: its name; `dfs-pulses init --list` names them all.
+        out: the new file; by default EXAMPLE.toml.
+    """
     name, known = example.lower().removesuffix(".toml"), examples()
     if name not in known:
         raise InputError(f"no example {example!r}; {suggest(name, known)}")
@@ -35,11 +40,18 @@ def init(example: str = "ion-chain", *, out: PathLike | None = None) -> Path:
 
 
 def check(config: ConfigLike, *, drivers: Mapping[str, Driver] | None = None) -> dict[str, str]:
-    """Each instrument's identity. The error names all that are unreachable or unsuitable."""
+    """Connect to each instrument, and return their identities by name. Nothing is played.
+
+    The error names all that are unreachable or unsuitable.
+
+    Args:
+        config: a TOML file's path, a dict with the same tables, or a `Config`.
+        drivers: by name, in addition to the installed ones.
+    """
     config = load_config(config)
-    plan, wiring = make_plan(config, drivers)
+    experiment, wiring = prepare(config, drivers)
     with naming(config.path):
-        programs = plan.programs()
+        programs = experiment.programs()
     rack, problems = Rack(config, wiring), []
     try:
         with naming(config.path):

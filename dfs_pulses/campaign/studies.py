@@ -1,89 +1,43 @@
-"""Many dry runs of one config, held against the truth and the bound."""
+"""Many dry runs of one config, each in a lab drawn from the stated uncertainties."""
 
 import os
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.campaign.analysis import split_herald, whole_number
-from dfs_pulses.campaign.loop import next_block
-from dfs_pulses.campaign.planner import make_plan
-from dfs_pulses.campaign.plans import Plan
+from dfs_pulses.arrays import Floats
+from dfs_pulses.campaign.preparing import prepare
 from dfs_pulses.config import Config
+from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.config.load import ConfigLike, load_config, naming
-from dfs_pulses.display import Displayed, Table
+from dfs_pulses.config.model import Simulation
 from dfs_pulses.errors import InputError
+from dfs_pulses.estimation.steady import round_from
+from dfs_pulses.experiment.acquisition import Acquisition
+from dfs_pulses.experiment.assessment import assess
+from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.records import PlanRecord
 from dfs_pulses.instruments.rack import Rack
 from dfs_pulses.instruments.wiring import Wiring
+from dfs_pulses.views.plan import Plan
+from dfs_pulses.views.study import Study
 
-_Z95 = 1.959964
+DrawWorld = Callable[[np.random.Generator], Simulation]
+_CAMPAIGNS_A_TASK = 100  # enough to make up for building the programs anew in each task
 
 
-@dataclass(frozen=True, repr=False)
-class Study(Displayed):
-    """`errors` and `std` are (campaigns, checkpoints, signals), after `shots` (checkpoints,)."""
+class _Outcome(NamedTuple):
+    """One campaign's entry in each of the arrays of a `Study`."""
 
-    plan: Plan
-    shots: Ints
     errors: Floats
     std: Floats
-
-    @property
-    def merit(self) -> Floats:
-        """(checkpoints,) tr(W · MSE)"""
-        return np.asarray(self._losses.mean(axis=0))
-
-    @property
-    def bound(self) -> Floats:
-        """(checkpoints,) the same by the Cramér-Rao bound, for the predicted contrast"""
-        return self.plan.merit / self.shots
-
-    @property
-    def ratio(self) -> float:
-        """Merit over bound, at the end."""
-        return float(self.merit[-1] / self.bound[-1])
-
-    @property
-    def coverage(self) -> dict[str, float]:
-        """How often the final 95% interval holds the truth."""
-        inside = (np.abs(self.errors[:, -1]) < _Z95 * self.std[:, -1]).mean(axis=0)
-        fixed = np.flatnonzero(self.plan._model.estimable)
-        return {self.plan.signals[index]: float(inside[index]) for index in fixed}
-
-    @property
-    def wrong_fringes(self) -> int:
-        """How many campaigns end more than half a fringe from the truth."""
-        phases = self.errors[:, -1] @ self.plan._model.slopes.T
-        return int((np.abs(phases) > np.pi).any(axis=1).sum())
-
-    @property
-    def _losses(self) -> Floats:
-        return np.asarray((self.errors @ self.plan.config.weights * self.errors).sum(axis=2))
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `study --json` prints."""
-        spread = self._losses[:, -1].std() / len(self.errors) ** 0.5
-        return {
-            "campaigns": len(self.errors),
-            "shots": self.shots.tolist(),
-            "merit": self.merit.tolist(),
-            "bound": self.bound.tolist(),
-            "ratio": self.ratio,
-            "ratio_std": float(spread / self.bound[-1]),
-            "coverage": self.coverage,
-            "wrong_fringes": self.wrong_fringes,
-        }
-
-    def _tables(self) -> list[Table]:
-        rows = [["tr(W·MSE) / bound", f"{self.ratio:.3f} ± {self.to_dict()['ratio_std']:.3f}"]]
-        rows += [[f"95% coverage of {name}", f"{c:.1%}"] for name, c in self.coverage.items()]
-        rows.append(["on a wrong fringe", str(self.wrong_fringes)])
-        return [Table(f"{len(self.errors)} dry runs of {self.shots[-1]} shots", (), rows)]
+    systematic: Floats
+    reliable: bool
+    warned: bool
 
 
 def study(
@@ -95,22 +49,61 @@ def study(
     vary_truth: bool = False,
     executor: Executor | None = None,
 ) -> Study:
-    """Repeat the dry run, on all cores or on `executor`. The result depends on the seed alone.
+    """Repeat the dry run, to see whether the errors reach the bound and the error bars hold.
 
-    With `vary_truth`, each campaign draws its amplitudes evenly from the signals' ranges.
+    Each campaign plays in a lab whose positions, sensitivities and detunings are drawn from the
+    config's `position_std`, `sensitivity_std` and `detuning_std`, as far as these are stated.
+
+    Args:
+        config: a TOML file's path, a dict with the same tables, or a `Config`.
+        campaigns: how many dry runs.
+        shots: in each; by default the config's `run.shots`.
+        seed: fixes the whole result, whatever the executor.
+        vary_truth: draw each campaign's amplitudes evenly from the signals' ranges.
+        executor: runs the campaigns; by default, processes on all cores.
     """
     config = load_config(config)
     campaigns, seed = whole_number("campaigns", campaigns), whole_number("seed", seed, least=0)
     shots = whole_number("shots", shots) or config.run.shots
-    plan, _ = make_plan(config)
     with naming(config.path):
         if vary_truth and not all(signal.range for signal in config.signals):
             raise InputError("to vary the truth, give every signal a `range`")
+    return study_worlds(
+        config, partial(draw_world, config, vary_truth), campaigns, shots, seed, executor
+    )
+
+
+def draw_world(config: Config, vary_truth: bool, generator: np.random.Generator) -> Simulation:
+    """The config's simulated lab, with all that is stated as uncertain drawn about its belief."""
+    platform, drawn = config.platform, dict[str, Any]()
+    if vary_truth:
+        ranges = [signal.range or 0.0 for signal in config.signals]
+        drawn["truth"] = generator.uniform(-1, 1, len(ranges)) * ranges
+    if config.position_std:
+        drawn["positions"] = generator.normal(np.array(config.positions), config.position_std)
+    if platform.sensitivity_std:
+        drawn["sensitivity_ratio"] = generator.normal(1, platform.sensitivity_std)
+    if platform.detuning_std:
+        drawn["detunings"] = generator.normal(0, platform.detuning_std)
+    return Simulation(**dict(config.simulation) | {key: x.tolist() for key, x in drawn.items()})
+
+
+def study_worlds(
+    config: Config,
+    worlds: DrawWorld,
+    campaigns: int,
+    shots: int,
+    seed: int,
+    executor: Executor | None = None,
+) -> Study:
+    """A study in the labs that `worlds` draws, which must be picklable for the default executor."""
+    experiment, _ = prepare(config)
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    shares = np.array_split(np.arange(campaigns), min(campaigns, max(cores, campaigns // 100)))
+    tasks = min(campaigns, max(cores, campaigns // _CAMPAIGNS_A_TASK))
     bare = config.model_copy(update={"instruments": ()})
+    play = partial(_play_campaigns, bare, experiment.record, worlds, shots, seed)
     with ExitStack() as stack:
         if executor is None:
             from loky import ProcessPoolExecutor  # unlike Python's own, it needs no __main__ guard
@@ -118,37 +111,51 @@ def study(
             alone = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
             executor = stack.enter_context(ProcessPoolExecutor(cores, env=alone))
         futures = [
-            executor.submit(_campaigns, bare, plan._record, share.tolist(), shots, seed, vary_truth)
-            for share in shares
+            executor.submit(play, part.tolist()) for part in np.array_split(range(campaigns), tasks)
         ]
         for future in futures:
             stack.callback(future.cancel)
-        rows = np.concatenate([future.result() for future in futures])
-    errors, std = np.split(rows[:, :, 1:], 2, axis=2)
-    return Study(plan, rows[0, :, 0].astype(int), errors, std)
+        outcomes = [outcome for future in futures for outcome in future.result()]
+    arrays = (np.array(column) for column in zip(*outcomes, strict=True))
+    return Study(Plan(experiment), np.array(list(_checkpoints(shots))), *arrays)
 
 
-def _campaigns(
-    config: Config, record: PlanRecord, numbers: list[int], shots: int, seed: int, vary: bool
-) -> Floats:
-    """(campaigns, checkpoints, 1 + 2 signals): shots, errors and error bars."""
-    plan, rows = Plan(config, record), []
-    rack = Rack(config, Wiring(config)).prepare(plan.programs())
-    lab = rack.awgs["awg"].lab  # type: ignore[attr-defined]
+def _checkpoints(shots: int) -> Iterator[int]:
+    """The ends of a steady campaign's rounds, and its own end."""
+    reached = 0
+    while reached < shots:
+        yield (reached := min(shots, round_from(reached).stop))
+
+
+def _play_campaigns(
+    config: Config, record: PlanRecord, worlds: DrawWorld, shots: int, seed: int, numbers: list[int]
+) -> list[_Outcome]:
+    experiment, outcomes = Experiment(config, record), []
+    rack = Rack(config, Wiring(config)).prepare(experiment.programs())
     with rack.running():
         for number in numbers:
             generator = np.random.default_rng([seed, number])
-            own_seed, tracker, checkpoints = int(generator.integers(2**62)), plan._tracker(), []
-            if vary:
-                ranges = [signal.range or 0.0 for signal in config.signals]
-                lab.truth = generator.uniform(-1, 1, len(ranges)) * ranges
-            while tracker.shots < shots:
-                order = next_block(tracker, own_seed, shots - tracker.shots)
-                readings = rack.play(order, tracker.shots, own_seed)
-                tracker.absorb(order, *split_herald(config, readings))
-                estimate, covariance = tracker.conclude()[0].signals(tracker.model)
-                checkpoints.append(
-                    [tracker.shots, *(estimate - lab.truth), *np.diag(covariance) ** 0.5]
-                )
-            rows.append(checkpoints)
-    return np.array(rows)
+            acquisition = Acquisition(experiment, int(generator.integers(2**62)))
+            rack.lab.set_world(worlds(generator))
+            outcomes.append(_play_campaign(acquisition, rack, shots))
+    return outcomes
+
+
+def _play_campaign(acquisition: Acquisition, rack: Rack, shots: int) -> _Outcome:
+    experiment, seed = acquisition.experiment, acquisition.seed
+    errors, stds, truth_sum = [], [], np.zeros(len(experiment.config.signals))
+    for checkpoint in _checkpoints(shots):
+        while acquisition.shots < checkpoint:
+            order = acquisition.next_block(checkpoint - acquisition.shots)
+            times = acquisition.times(order)
+            acquisition.absorb(order, rack.play(order, acquisition.shots, seed, times), times)
+            truth = rack.lab.signals_at(times, seed)
+            truth_sum += truth.sum(axis=0)
+        conclusion = acquisition.estimator.conclude()
+        expected = np.where(experiment.motion.wander > 0, truth[-1], truth_sum / checkpoint)
+        errors.append(conclusion.value - expected)
+        stds.append(np.sqrt(np.diag(conclusion.covariance)))
+    found = assess(experiment, conclusion)
+    return _Outcome(
+        np.array(errors), np.array(stds), found.budget.std, found.reliable, bool(found.health)
+    )

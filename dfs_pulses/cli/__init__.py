@@ -4,7 +4,7 @@ import io
 import sys
 
 from dfs_pulses.cli.commands import app
-from dfs_pulses.cli.terminal import complain
+from dfs_pulses.cli.terminal import ForgivingStream, complain
 from dfs_pulses.errors import InputError, InstrumentError
 
 
@@ -12,6 +12,7 @@ def main() -> None:
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):  # a Windows pipe may lack √ and θ
             stream.reconfigure(errors="replace")
+    sys.stderr = ForgivingStream(sys.stderr)
     try:
         app(prog_name="dfs-pulses")
     except (InputError, InstrumentError, OSError) as error:

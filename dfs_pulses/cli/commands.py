@@ -8,8 +8,8 @@ import typer
 from typer import Argument, Option
 
 import dfs_pulses
-from dfs_pulses.cli.terminal import progress_bar, show
-from dfs_pulses.display import Table, duration, measured
+from dfs_pulses.cli.terminal import complain, progress_bar, show
+from dfs_pulses.display import Table, duration
 from dfs_pulses.errors import InputError
 from dfs_pulses.storage.files import replacing
 
@@ -68,7 +68,7 @@ def _wrote(as_json: bool, *paths: Path) -> None:
 
 def _result(as_json: bool, result: "dfs_pulses.Result", said: set[str]) -> None:
     said = said - {*result.health.values()}  # these belong beside the estimates
-    show(as_json, result.to_dict(), result._tables(), [w for w in result.warnings if w not in said])
+    show(as_json, result.to_dict(), result.tables(), [w for w in result.warnings if w not in said])
 
 
 def _version(asked: bool) -> None:
@@ -111,22 +111,32 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Show vertices, rates, flip times and predicted errors."""
+    from dfs_pulses.experiment.targets import target_errors
+
     made = dfs_pulses.plan(config, calibration=_choice(calibration, without))
-    data, tables = made.to_dict(), made._tables()
-    # Unless asked for something else, aim at a hundredth of each range.
+    data, tables, model = made.to_dict(), made.tables(), made.experiment.model
+    # Unless asked for something else, aim at a hundredth of each steady signal's range.
     wanted = _target(target) or {
         signal.name: f"{signal.range / 100:g} {signal.unit}".strip()
-        for signal, fixed in zip(made.config.signals, made._model.estimable, strict=True)
-        if signal.range and fixed
+        for signal, fixed in zip(made.config.signals, model.estimable, strict=True)
+        if signal.range and fixed and not signal.wander
     }
     if wanted:
         shots = made.shots_for(wanted)
-        data["target"] = {"error": wanted, "shots": shots, "time": shots * made.shot_duration}
+        unreachable = list(made.outlook.out_of_reach(target_errors(made.config, model, wanted)))
+        data["target"] = {
+            "error": wanted,
+            "shots": shots,
+            "time": shots * made.shot_duration,
+            "reachable": not unreachable,
+        }
+        data["warnings"] += unreachable if target else []
         named = wanted if isinstance(wanted, str) else ", ".join(map(" ± ".join, wanted.items()))
         row = [named, f"{shots:.3g} shots", duration(shots * made.shot_duration)]
+        row += ["by shot noise alone; other errors are larger"] if unreachable else []
         title = "Time to the target" if target else "Time to 1% of each range (or give --target)"
         tables.append(Table(title, (), [row]))
-    show(as_json, data, tables, made.warnings)
+    show(as_json, data, tables, data["warnings"])
 
 
 @app.command("compile")
@@ -139,7 +149,7 @@ def compile_(
     without: Without = False,
     as_json: Json = False,
 ) -> None:
-    """Write qupulse JSON, each instrument's native program and a schedule plot."""
+    """Write qupulse JSON, OpenQASM, a table of pulses and each instrument's native program."""
     choice = _choice(calibration, without)
     _wrote(
         as_json,
@@ -198,6 +208,22 @@ def resume(
     _result(as_json, result, said)
 
 
+@app.command("import")
+def import_(
+    config: Config,
+    file: Annotated[Path, Argument(metavar="SHOTS.csv", help="Columns setting or phase, q0, ...")],
+    out: Annotated[
+        Path | None, Option(help="A new campaign file; default: CONFIG-DATE.dfs.")
+    ] = None,
+    calibration: Calibration = None,
+    without: Without = False,
+    as_json: Json = False,
+) -> None:
+    """Make a campaign file from shots that were taken elsewhere."""
+    choice = _choice(calibration, without)
+    _result(as_json, dfs_pulses.import_shots(config, file, out=out, calibration=choice), set())
+
+
 @app.command()
 def analyze(file: File, shots: First = None, as_json: Json = False) -> None:
     """Recompute the estimates from the raw outcomes."""
@@ -219,10 +245,13 @@ def export(
 def report(
     file: File,
     out: Annotated[Path | None, Option(help="Default: FILE, ending in .html.")] = None,
+    watch: Annotated[bool, Option("--watch", help="Keep it current until the run ends.")] = False,
     as_json: Json = False,
 ) -> None:
     """Write one self-contained page about a campaign."""
-    _wrote(as_json, dfs_pulses.report(file, out))
+    if watch:
+        complain(f"watching {file}: open {out or file.with_suffix('.html')} in a browser")
+    _wrote(as_json, dfs_pulses.report(file, out, watch=watch))
 
 
 @app.command()
@@ -246,17 +275,7 @@ def calibrate(
 ) -> None:
     """Measure contrast, phase offset and photon counts."""
     found = dfs_pulses.calibrate(config, shots=shots, seed=seed, out=out, dry_run=dry_run)
-    rows = [
-        [
-            str(f.vertex),
-            duration(f.time),
-            measured(f.contrast, f.contrast_std),
-            measured(f.offset, f.offset_std, "rad"),
-        ]
-        for f in found.fringes
-    ]
-    table = Table(f"Calibration ({found.file})", ["vertex", "T", "contrast", "offset"], rows)
-    show(as_json, found.model_dump(mode="json") | {"file": found.file}, [table], found.warnings)
+    show(as_json, found.to_dict(), found.tables(), found.warnings)
 
 
 @app.command()
@@ -278,5 +297,5 @@ def study(
             config, campaigns=campaigns, shots=shots, seed=seed, vary_truth=vary_truth
         )
         dfs_pulses.figures(made)["study"].savefig(scratch, dpi=130)
-    tables = [*made._tables(), Table(f"wrote {path}", (), [])]
+    tables = [*made.tables(), Table(f"wrote {path}", (), [])]
     show(as_json, made.to_dict() | {"plot": str(path)}, tables, made.plan.warnings)

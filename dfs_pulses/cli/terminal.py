@@ -1,13 +1,14 @@
 """Results go to standard output; progress and warnings go to standard error."""
 
+import io
 import json
 import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
@@ -18,6 +19,34 @@ if TYPE_CHECKING:
     from dfs_pulses import Result
 
 _LOG_SECONDS = 30
+
+
+class ForgivingStream(io.TextIOBase):
+    """Standard error that may be closed at any time. A run matters more than its progress bar."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        if self._stream is not None:
+            try:
+                self._stream.write(text)
+                self._stream.flush()
+            except (OSError, ValueError):
+                with suppress(OSError, ValueError):
+                    self._stream.close()  # or Python would try to flush it once more as it exits
+                self._stream = None
+        return len(text)
+
+    def isatty(self) -> bool:
+        return self._stream is not None and self._stream.isatty()
+
+    def fileno(self) -> int:
+        return self._stream.fileno() if self._stream is not None else super().fileno()
+
+    @property
+    def encoding(self) -> str:  # type: ignore[override]
+        return self._stream.encoding if self._stream is not None else "utf-8"
 
 
 def complain(text: str, error: BaseException | None = None) -> None:
@@ -65,8 +94,10 @@ def progress_bar(said: set[str]) -> Iterator[Callable[["Result", int], None]]:
         estimate, std = result.estimate, result.std
         parts = [f"{n} {measured(estimate[n], std[n], u)}" for n, u in result.unit.items()]
         text = ", ".join(parts[:3]) + " (ambiguous)" * result.ambiguous
+        if not (result.reliable or result.ambiguous):
+            text = f"NOT RELIABLE: {text}"
         bar.update(task, completed=result.shots, total=shots, description=text)
-        if not console.is_terminal and time.monotonic() > logged + _LOG_SECONDS:
+        if result.shots and not console.is_terminal and time.monotonic() > logged + _LOG_SECONDS:
             complain(f"{result.shots}/{shots} shots: {text}")
             logged = time.monotonic()
         fresh = [*result.plan.warnings, *(result.health[k] for k in result.health.keys() - kinds)]

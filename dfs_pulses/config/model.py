@@ -109,6 +109,11 @@ class Simulation(Section):
     detunings: tuple[float, ...] | None = None
     fields: tuple[UnlistedField, ...] = ()
 
+    @property
+    def signals_move(self) -> bool:
+        """Whether some signal's amplitude changes with lab time."""
+        return any(self.wander or ()) or any(self.drift or ())
+
     def true_coupling(self, source: Source) -> Floats:
         """(qubits,) in rad/s for one of the source's unit, as the simulated qubits feel it."""
         positions = None if self.positions is None else np.array(self.positions)

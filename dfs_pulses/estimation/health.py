@@ -1,6 +1,6 @@
-"""Plain warnings about a campaign. Each threshold aims at one false alarm in 100,000 tests."""
+"""Plain warnings about a campaign's data. docs/trust.md lists them, with their cures."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from operator import add
 
@@ -9,116 +9,219 @@ from scipy.special import chdtrc
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
+from dfs_pulses.estimation.drift import drift
+from dfs_pulses.estimation.estimator import Conclusion
 from dfs_pulses.estimation.fit import Fit
 from dfs_pulses.estimation.model import Model
+from dfs_pulses.estimation.phasors import TINY, wrapped
 from dfs_pulses.estimation.readout import Readout
+from dfs_pulses.estimation.scatter import Scatter
 from dfs_pulses.estimation.tally import Tally
 
-_RARE = 1e-5
-_SIGMAS = 4.5
+# After these, the error bars still hold. Any other kind makes a result unreliable.
+HARMLESS = frozenset({"lost contrast", "lost fringe"})
+
+_RARE, _SIGMAS = 1e-5, 4.5  # about one false alarm in 100,000 tests
+_MOST_NAMED = 3  # fringes in one message
+_DEAD_SHARE = 0.2  # of the answers of one kind that a detector should give
+_ENOUGH_ANSWERS = 40  # expected, for so few to be no accident
+_FADED = 0.8  # of the expected contrast
+# Hum multiplies a contrast by J₀, which is never below -0.403. So an inverted fringe shows 40% of
+# its contrast at most, and 60% leaves room for the error of a short rung's contrast.
+_INVERTIBLE, _INVERTIBLE_SIGMAS = 0.6, 3.0
+_APPARATUS_PHASE = 0.3  # rad: a larger one shows that the apparatus' phase was never set to zero
+_PHASE_BINS = 8  # in half a turn, for the test of fit
+_ENOUGH_WEIGHT = 10  # Σ Λ² in a bin, for its residual to be Gaussian
+_VERY_CLEAR = 60  # (contrast / its error)²: twice what the steering needs to count the turns
 
 
 def check_health(
-    config: Config, model: Model, readout: Readout, fit: Fit, tally: Tally
+    config: Config,
+    model: Model,
+    readout: Readout,
+    conclusion: Conclusion,
+    scatter: Scatter,
+    systematic: Floats,
 ) -> dict[str, str]:
-    """The warnings that apply, by their kind."""
+    """The warnings that apply, by their kind. `systematic` (s,) is each signal's further error."""
+    fit, tally = conclusion.fit, conclusion.tally
     if not tally.epochs:
         return {"ambiguous": "No shot has been taken yet."}
-    mean, slope = fit.parities(model)
     findings = {
-        "dead detector": _dead(config, readout, tally),
-        "lost contrast": _faded(model, fit, tally, mean),
-        "drift": _drift(model, tally, mean, slope),
-        "poor fit": _misfit(model, fit, tally, mean),
-        "out of range": _out_of_range(config, model, fit),
-        "ambiguous": _ambiguous(fit),
+        "dead detector": [*_dead_detectors(config, readout, tally)],
+        "lost contrast": [*_low_contrast(model, conclusion)],
+        "inverted fringe": [*_inverted_by_hum(model, conclusion)],
+        "drift": [],
+        "poor fit": [*_unexplained(scatter)],
+        "out of range": [*_out_of_range(config, model, conclusion, systematic)],
+        "ambiguous": [*_ambiguous(conclusion)],
     }
-    return {kind: text for kind, found in findings.items() if (text := " ".join(found))}
+    if fit is not None:
+        findings["lost contrast"] += _falling_contrast(model, fit, tally)
+        findings["inverted fringe"] += _inverted_by_apparatus(model, fit, tally)
+        findings["drift"] += drift(config, model, fit, tally)
+        findings["poor fit"] += _misshapen_fringes(model, fit, tally)
+        findings["out of range"] += _no_amplitudes_fit(fit)
+        findings["ambiguous"] += _uncounted_turns(config, model, fit)
+    texts = {kind: " ".join(found) for kind, found in findings.items() if found}
+    return texts | dict(conclusion.findings)
 
 
-def _dead(config: Config, readout: Readout, tally: Tally) -> Iterator[str]:
+def is_reliable(health: Mapping[str, str]) -> bool:
+    """Whether the error bars can be trusted after these warnings."""
+    return health.keys() <= HARMLESS
+
+
+def _dead_detectors(config: Config, readout: Readout, tally: Tally) -> Iterator[str]:
     """A detector is dead if of late it has nearly stopped giving one of its two answers."""
-    dead: dict[str, int] = {}
+    names, dead_for = config.platform.measurements, dict[str, int]()
     for count in range(1, len(tally.epochs) + 1):
         recent = reduce(add, tally.epochs[-count:])
         seen = np.array([recent.ones, recent.kept - recent.ones])
         expected = recent.kept * np.array([readout.share_of_ones, 1 - readout.share_of_ones])
-        for qubit in np.flatnonzero(((seen < expected / 5) & (expected > 40)).any(axis=0)):
-            dead[f"q{qubit}"] = recent.shots
+        silent = (seen < _DEAD_SHARE * expected) & (expected > _ENOUGH_ANSWERS)
+        for detector in np.flatnonzero(silent.any(axis=0)):
+            dead_for[names[detector]] = recent.shots
         heralds = recent.shots * config.platform.herald_probability
-        if "herald" in config.platform.measurements and heralds > max(40, 5 * recent.kept):
-            dead["herald"] = recent.shots
-    if dead:
+        if "herald" in names and heralds > max(_ENOUGH_ANSWERS, recent.kept / _DEAD_SHARE):
+            dead_for["herald"] = recent.shots
+    if dead_for:
         yield (
-            f"The detector of {', '.join(list(dead)[:8])} has given nearly the same answer for "
-            f"about the last {max(dead.values())} shots. Check it, its light and its qubit."
+            f"The detector of {', '.join(list(dead_for)[:8])} has given nearly the same answer for "
+            f"about the last {max(dead_for.values())} shots. Check it, its light and its qubit."
         )
 
 
-def _faded(model: Model, fit: Fit, tally: Tally, mean: Floats) -> Iterator[str]:
-    for f in np.flatnonzero(fit.contrast + _SIGMAS * fit.contrast_std < 0.8 * model.contrast)[:3]:
+def _low_contrast(model: Model, conclusion: Conclusion) -> Iterator[str]:
+    contrast, std = conclusion.contrast, conclusion.contrast_std
+    faded = np.flatnonzero(contrast + _SIGMAS * std < _FADED * model.contrast)
+    for fringe in faded[:_MOST_NAMED]:
         yield (
-            f"Vertex {model.vertex[f]} at {model.time[f]:.3g} s has a contrast of "
-            f"{fit.contrast[f]:.2f} ± {fit.contrast_std[f]:.2f}, not {model.contrast[f]:.2f}: "
-            "check the pulses, look for noise of another shape, or run `calibrate`."
+            f"The contrast of {model.describe(fringe)} is {contrast[fringe]:.2f} ± "
+            f"{std[fringe]:.2f}, not {model.contrast[fringe]:.2f}."
         )
-    # The parities projected on the fitted fringes, before and after each possible moment.
+    if len(faded):
+        yield (
+            "Mains hum does that: state it as `hum`, or raise sensing.cycles. So do a drifting "
+            "signal (state its `wander`), noise of another shape and faulty pulses (`calibrate`)."
+        )
+
+
+def _falling_contrast(model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
+    """Compare the parities' size along the fitted fringes before and after each epoch's end."""
+    mean, _ = fit.parities(model)
     parts = np.array([(epoch.sums[0] @ mean, epoch.sums[1] @ mean**2) for epoch in tally.epochs])
-    before = np.cumsum(parts, axis=0)[:-1].T + 1e-12
-    after = parts.sum(axis=0)[:, None] - before + 2e-12
+    before = np.cumsum(parts, axis=0)[:-1].T + TINY
+    after = parts.sum(axis=0)[:, None] - before + 2 * TINY
     old, new = before[0] / before[1], after[0] / after[1]
-    drop = (old - new) / np.sqrt(np.abs(1 / before[1] + 1 / after[1])) * (new < 0.8 * old)
-    if len(drop) and drop.max() > _SIGMAS + 0.5:
-        shot = sum(epoch.shots for epoch in tally.epochs[: drop.argmax() + 1])
+    sigmas = (old - new) / np.sqrt(np.abs(1 / before[1] + 1 / after[1])) * (new < _FADED * old)
+    if len(sigmas) and sigmas.max() > _SIGMAS + 0.5:  # the half makes up for trying every epoch
+        shot = sum(epoch.shots for epoch in tally.epochs[: sigmas.argmax() + 1])
         yield f"The contrast fell at about shot {shot}."
 
 
-def _drift(model: Model, tally: Tally, mean: Floats, slope: Floats) -> Iterator[str]:
-    sums = np.array([epoch.sums for epoch in tally.epochs])
-    scores = model.per_fringe((sums[:, 0] - sums[:, 1] * mean) * slope)[:, model.longest]
-    weights = model.per_fringe(sums[:, 1] * slope**2)[:, model.longest]
-    shots = np.cumsum([epoch.shots for epoch in tally.epochs])
-    for pieces in 2, 4, 16:
-        starts = np.unique(np.searchsorted(shots, np.arange(pieces) * shots[-1] / pieces, "right"))
-        score, weight = np.add.reduceat(scores, starts), np.add.reduceat(weights, starts) + 1e-12
-        scatter = (score**2 / weight).sum(axis=0) - score.sum(axis=0) ** 2 / weight.sum(axis=0)
-        if len(starts) > 1 and chdtrc(len(starts) - 1, scatter.max()) < _RARE / 3 / len(scatter):
-            yield (
-                f"The phase of vertex {scatter.argmax()} moves during the campaign. The estimate "
-                "is a mean over it; see the Allan deviation in the report."
-            )
-            return
-
-
-def _misfit(model: Model, fit: Fit, tally: Tally, mean: Floats) -> Iterator[str]:
-    # Opposite analysis phases count as one, since what they do not share cancels in the estimate.
-    first = np.flatnonzero(~model.far)
-    second = first + model.phases[model.fringe[first]] // 2
-    signal, weight = tally.sums
-    residual = signal - weight * mean
-    weight = weight[first] + weight[second]
-    keep = fit.used[model.fringe[first]] & (weight > 10)
-    chi2 = np.sum((residual[first] - residual[second])[keep] ** 2 / weight[keep])
-    if keep.any() and chdtrc(keep.sum(), chi2) < _RARE:
+def _inverted_by_hum(model: Model, conclusion: Conclusion) -> Iterator[str]:
+    """With a chopped source, both fringes of a pair would be inverted, which cancels."""
+    contrast, intact = conclusion.contrast, model.intact_contrast
+    clearly_low = intact - contrast > _INVERTIBLE_SIGMAS * conclusion.contrast_std
+    suspect = ((contrast < _INVERTIBLE * intact) & clearly_low) | model.fragile
+    if not model.chopped and len(fringes := np.flatnonzero(suspect & ~model.check)):
         yield (
-            f"The parities do not follow the model (χ² = {chi2:.0f} for {keep.sum()} points). "
-            "A field that the config does not list, or a wrong profile, would do that."
+            f"The fringe of {model.describe(fringes[-1])} may be inverted, which would pass for a "
+            "signal: hum can invert a fringe that has lost this much contrast. State the `hum`, "
+            "raise sensing.cycles, or use `chop`. If the loss has another cause, run `calibrate` "
+            "or enter platform.contrast."
         )
 
 
-def _out_of_range(config: Config, model: Model, fit: Fit) -> Iterator[str]:
-    estimate, covariance = fit.signals(model)
+def _inverted_by_apparatus(model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
+    """The settings that play -k see the apparatus' phase with the other sign, up to half a turn.
+
+    That half turn matters only if the ranges allow the signals to make up for it.
+    """
+    mean, slope = fit.parities(model)
+    signal, weight = tally.sums
+    sign, information = model.settings.sign, weight @ slope**2 + TINY
+    # The fitted contrast has shrunk by cos(offset), so the regression gives tan(offset).
+    tangent = (sign * (signal - weight * mean)) @ slope / information
+    offset = np.arctan(abs(tangent) - _SIGMAS / np.sqrt(information))
+    other_half_turn = np.abs(wrapped(fit.vertices.phase + np.pi))
+    possible = np.all(other_half_turn < model.reach + _SIGMAS * np.sqrt(fit.vertices.variance))
+    if offset > _APPARATUS_PHASE and possible and not model.chopped:
+        yield (
+            f"The apparatus adds a phase of about {np.arctan(tangent):.2f} rad, or half a turn "
+            "more, which would invert every fringe. Run `calibrate`, which tells the two apart."
+        )
+
+
+def _misshapen_fringes(model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
+    """Opposite analysis phases count as one: what they do not share cancels in the estimate."""
+    settings, (signal, weight) = model.settings, tally.sums
+    residual = signal - weight * fit.parities(model)[0]
+    half_turns, place = np.divmod(np.rint(settings.theta / np.pi * _PHASE_BINS), _PHASE_BINS)
+    bins = (settings.fringe * _PHASE_BINS + place).astype(int)
+    residual = np.bincount(bins, residual * (-1) ** half_turns)
+    weight = np.bincount(bins, weight * fit.used[settings.fringe])
+    keep = weight > _ENOUGH_WEIGHT
+    chi2 = np.sum(residual[keep] ** 2 / weight[keep])
+    if keep.any() and chdtrc(keep.sum(), chi2) < _RARE:
+        yield (
+            f"The parities do not follow the model (χ² = {chi2:.0f} for {keep.sum()} points). "
+            "An inverted or drifting fringe, or a wrong profile, would do that."
+        )
+
+
+def _unexplained(scatter: Scatter) -> Iterator[str]:
+    if scatter.unexplained:
+        yield (
+            f"Runs whose result is known scatter more than the stated uncertainties explain "
+            f"(χ² = {scatter.chi2:.0f} for {scatter.points} points). Wrong positions, detunings or "
+            "a field that the config does not list would do that. State them, or use `chop`."
+        )
+    if scatter.shift:
+        yield (
+            f"The systematic error allows for a steady shift of {scatter.shift / 2 / np.pi:.2g} Hz "
+            "rms at each qubit; a smooth unlisted field could do more harm than that."
+        )
+
+
+def _out_of_range(
+    config: Config, model: Model, conclusion: Conclusion, systematic: Floats
+) -> Iterator[str]:
     for index, signal in enumerate(config.signals):
-        excess = abs(estimate[index]) - _SIGMAS * np.sqrt(covariance[index, index])
+        value = conclusion.value[index]
+        variance = conclusion.covariance[index, index] + systematic[index] ** 2
+        excess = abs(value) - _SIGMAS * np.sqrt(variance + (signal.wander or 0) ** 2)
         if signal.range and model.estimable[index] and excess > signal.range:
             yield (
-                f"{signal.name} = {estimate[index]:.3g} {signal.unit} lies outside its range of "
+                f"{signal.name} = {value:.3g} {signal.unit} lies outside its range of "
                 f"±{signal.range:g}, so it may be off by whole fringes. Widen the range."
             )
-    if fit.ambiguous and fit.phasors.significance.min() > 60:
+
+
+def _no_amplitudes_fit(fit: Fit) -> Iterator[str]:
+    if fit.ambiguous and fit.phasors.significance.min() > _VERY_CLEAR:
         yield "The fringes are clear but fit no amplitudes within the ranges. Widen the ranges."
 
 
-def _ambiguous(fit: Fit) -> Iterator[str]:
-    if fit.ambiguous:
-        yield "The data do not single out one fringe yet. The error bars cover the candidates."
+def _uncounted_turns(config: Config, model: Model, fit: Fit) -> Iterator[str]:
+    """An imported scan has no ladder, however wide the ranges are."""
+    ranges = np.array([signal.range or 0.0 for signal in config.signals])
+    reach, next_turn = (
+        np.abs(model.slopes[model.longest]) @ ranges,
+        2 * np.pi - np.abs(fit.vertices.phase),
+    )
+    for ladder in model.signal_ladders:
+        if len(ladder.fringes) == 1 and next_turn[ladder.vertex] < reach[ladder.vertex]:
+            yield (
+                f"One sensing time cannot count the turns of vertex {ladder.vertex}. The estimate "
+                "takes the turn nearest to zero, but the ranges allow others; narrow them."
+            )
+
+
+def _ambiguous(conclusion: Conclusion) -> Iterator[str]:
+    if conclusion.ambiguous:
+        yield (
+            "The data do not single out one fringe, so the estimate may be off by more than its "
+            "error bar. Take more shots; if that does not help, check the ranges and the contrast."
+        )

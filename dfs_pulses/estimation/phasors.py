@@ -1,25 +1,29 @@
-"""Each fringe's phasor C exp(iφ) by least squares, and the turns that φ has made.
+"""Each fringe's phasor C exp(iφ) by least squares.
 
 This linear fit is never far off and needs no start, so it steers the analysis phases, says
 how ambiguous a phase is, and starts the maximum-likelihood fit.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from dfs_pulses.arrays import Bools, Complexes, Floats
+from dfs_pulses.arrays import Complexes, Floats
 from dfs_pulses.estimation.model import Model
 
-_RIDGE = 2.0  # a phasor lies in the unit disc
+_RIDGE = 2.0  # a phasor lies in the unit disc: a prior of variance 1/2 on each of its parts
+TINY = 1e-12  # keeps a division finite before any shot has come
 
 
 @dataclass(frozen=True)
 class Phasors:
-    """Per fringe. The information along the phasor is `radial`, and that across it `across`.
+    """Each has one entry a fringe.
 
-    `skew` is zero when the analysis phases lie evenly about the fringe's steepest point.
+    Attributes:
+        value: C exp(iφ).
+        radial: the information along the phasor, which is that on the contrast.
+        across: the information at right angles to it, which fixes the phase.
+        skew: zero when the analysis phases lie evenly about the fringe's steepest point.
     """
 
     value: Complexes
@@ -34,75 +38,53 @@ class Phasors:
 
     @property
     def variance(self) -> Floats:
-        """of the phase"""
-        return np.asarray(1 / (np.abs(self.value) ** 2 * self.across + 1e-12))
+        """The variance of the phase."""
+        return np.asarray(1 / (np.abs(self.value) ** 2 * self.across + TINY))
+
+
+@dataclass(frozen=True)
+class NetPhases:
+    """Each fringe's phase in (-π, π], less that of its partner if the source is chopped."""
+
+    angle: Floats
+    variance: Floats
+    significance: Floats
 
 
 def fit_phasors(total: Floats, single: Complexes, double: Complexes) -> Phasors:
-    """From Σ Λ², Σ Λ exp(iθ) and Σ Λ² exp(2iθ)."""
+    """Solve the normal equations of Λ ≈ Λ² Re(z exp(iθ)) for z.
+
+    The arguments are each fringe's Σ Λ², Σ Λ exp(iθ) and Σ Λ² exp(2iθ).
+    """
     total = total + 2 * _RIDGE
     determinant = total**2 - np.abs(double) ** 2
     value = 2 * (total * single.conj() - double.conj() * single) / determinant
     turned = double * np.exp(2j * np.angle(value))
-    radial, across = (determinant / (2 * (total + sign * turned.real)) for sign in (-1, 1))
+    radial = determinant / (2 * (total - turned.real))
+    across = determinant / (2 * (total + turned.real))
     return Phasors(value, radial, across, turned.imag)
 
 
 def phasors_of(model: Model, sums: Floats) -> Phasors:
-    """From the sums (2, settings) of Λ and Λ²."""
-    turn = np.exp(1j * model.theta)
+    """From the sums (2, ..., settings) of Λ and Λ². Middle axes are kept."""
+    turn = np.exp(1j * model.settings.theta)
     parts = model.per_fringe(np.array([sums[1], sums[0] * turn, sums[1] * turn**2]))
     return fit_phasors(parts[0].real, parts[1] + 0j, parts[2] + 0j)
 
 
-def unwrap(model: Model, phasors: Phasors) -> tuple[Floats, Floats, Bools]:
-    """Each vertex's phase at its longest time, its variance, and whether one fringe stands out.
-
-    From the shortest time up, each rung's candidates, 2π apart, are weighed against what the
-    rungs before have said. The variance includes their spread.
-    """
-    angles, variances = np.angle(phasors.value).tolist(), phasors.variance.tolist()
-    significance = phasors.significance.tolist()
-    results = []
-    for vertex, last in enumerate(model.longest):
-        mean, variance, sharpest = 0.0, float(model.reach[vertex]) ** 2 / 3, 0.0
-        for rung, fringe in enumerate(np.flatnonzero(model.vertex == vertex)):
-            share = float(model.time[fringe] / model.time[last])
-            box = None if rung else float(model.reach[vertex]) * share
-            doubt = math.exp(-significance[fringe] / 2)  # that there is a fringe at all
-            mean, variance, sharpest = _climb(
-                mean * share, variance * share**2, box, angles[fringe], variances[fringe], doubt
-            )
-            mean, variance, sharpest = mean / share, variance / share**2, sharpest / share**2
-        results.append((mean, variance, variance < 1.5 * sharpest and significance[last] > 12))
-    means, spreads, locked = np.array(results).T
-    return means, spreads, locked > 0
+def net_phases(model: Model, phasors: Phasors) -> NetPhases:
+    """What the signals alone do to each fringe that has the source on."""
+    value, variance, significance = phasors.value, phasors.variance, phasors.significance
+    if not model.chopped:
+        return NetPhases(np.angle(value), variance, significance)
+    off = (..., model.partner)
+    return NetPhases(
+        np.angle(value * value[off].conj()),
+        variance + variance[off],
+        np.minimum(significance, significance[off]),
+    )
 
 
-def _climb(
-    mean: float, variance: float, box: float | None, angle: float, error: float, doubt: float
-) -> tuple[float, float, float]:
-    """The mean and the variance after one more rung, and the variance if its turn were certain.
-
-    The first rung starts from a flat prior of half-width `box`, which chooses among the turns but
-    never pulls the phase. Later rungs start from a Gaussian.
-    """
-    if variance > 16 or doubt > 0.9:
-        return mean, variance, 0.0
-    nearest = (angle - mean + math.pi) % (2 * math.pi) - math.pi
-    offsets = [nearest + 2 * math.pi * turn for turn in range(-2, 3)]
-    if box is None:
-        gain, spread = variance / (variance + error), variance + error
-        misses, width = offsets, math.sqrt(2 * math.pi * spread)
-    else:
-        gain, spread, width = 1.0, error, 2 * math.pi
-        misses = [0 if x == nearest else max(0, abs(x) - box) for x in offsets]
-    parts = [
-        ((1 - doubt) * math.exp(-(miss**2) / (2 * spread)) / width, gain * offset, gain * error)
-        for miss, offset in zip(misses, offsets, strict=True)
-    ]
-    parts.append((doubt / (2 * math.pi) + 1e-30, 0.0, variance))
-    total = sum(weight for weight, _, _ in parts)
-    shift = sum(weight * x for weight, x, _ in parts) / total
-    spread = sum(weight * (v + (x - shift) ** 2) for weight, x, v in parts) / total
-    return mean + shift, spread, gain * error
+def wrapped(angle: Floats) -> Floats:
+    """The same angles within ±π."""
+    return (angle + np.pi) % (2 * np.pi) - np.pi

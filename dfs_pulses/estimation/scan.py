@@ -71,9 +71,6 @@ class FringeFit(Displayed):
         title = f"Fit to {self.shots} shots of {self.qubits} qubit" + "s" * (self.qubits > 1)
         return [Table(title + ": NOT RELIABLE" * (not self.reliable), (), rows)]
 
-    def _tables(self) -> list[Table]:
-        return self.tables()
-
 
 def fringe(file: str | os.PathLike[str]) -> FringeFit:
     """Fit a table of shots: the analysis `phase` in radians, and the bits `q0`, `q1`, …

@@ -8,13 +8,11 @@ from dataclasses import dataclass
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
+from dfs_pulses.estimation.model import CHOPPED_SHARE
 from dfs_pulses.experiment.best_time import best_time
 from dfs_pulses.experiment.single_signal import single_signal_cost
 from dfs_pulses.experiment.unentangled import unentangled_cost
 from dfs_pulses.sequencing.schedule import Sequencer
-
-# With the source off in half of the shots, a difference has twice the error (docs/baselines.md).
-_CHOPPED_SHARE = 1 / 4
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ def forecast(
             readout, heralding, chopping, check runs and whatever a calibration has found.
     """
     unentangled, is_bound = unentangled_cost(config, sequencer, vertices, readout_efficiencies)
-    handicap = (_CHOPPED_SHARE if config.chop else 1) * (1 - config.check_share)
+    handicap = (CHOPPED_SHARE if config.chop else 1) * (1 - config.check_share)
     return Forecast(
         best_time=best_time(config, sequencer, vertices, rates),
         unentangled=unentangled / handicap,

@@ -7,7 +7,7 @@ from threading import Event
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.config.model import InstrumentConfig
+from dfs_pulses.config.model import InstrumentConfig, Simulation
 from dfs_pulses.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -101,6 +101,16 @@ class Detector(Instrument, Protocol):
 
         It is called when all AWGs have finished the block.
         """
+
+
+class SimulatedAwg(Awg, Protocol):
+    """The player of a simulated lab, which can also be asked for the truth."""
+
+    def signals_at(self, times: Floats, seed: int) -> Floats:
+        """(shots, signals) the true amplitudes at these lab times."""
+
+    def set_world(self, simulation: Simulation) -> None:
+        """Play into another lab from now on."""
 
 
 Driver = Callable[[InstrumentConfig], Awg | Detector]

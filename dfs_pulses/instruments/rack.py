@@ -5,14 +5,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import numpy as np
 
-from dfs_pulses.arrays import Ints
+from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError, InstrumentError
-from dfs_pulses.instruments.protocols import LAB_GROUP, Block, Instrument, find
+from dfs_pulses.instruments.protocols import LAB_GROUP, Block, Instrument, SimulatedAwg, find
+from dfs_pulses.instruments.readings import by_name, checked
 from dfs_pulses.instruments.threads import Worker, gather, undisturbed, unwinding
 from dfs_pulses.instruments.wiring import Wiring, gate_lengths, named
 
@@ -47,6 +48,12 @@ class Rack:
         self._all: dict[str, Instrument] = {**self.awgs, **self._detectors}
         self._readings: dict[str, Ints] = {}
         self._uploaded = False
+        self.began = self.ended = 0.0
+
+    @property
+    def lab(self) -> SimulatedAwg:
+        """The simulated lab, if that is what plays."""
+        return cast("SimulatedAwg", self.awgs["awg"])
 
     def prepare(self, programs: Sequence["Loop"]) -> Self:
         """Refuse, offline, what the instruments cannot play, and size the blocks."""
@@ -87,20 +94,31 @@ class Rack:
             if unsafe := self._shut_down():
                 raise InstrumentError("\n".join(unsafe))
 
-    def play(self, order: Ints, first_shot: int, seed: int) -> Ints:
-        """Readings (shots, measurements). A block that fails is set aside and played again."""
+    def play(
+        self,
+        order: Ints,
+        first_shot: int,
+        seed: int,
+        times: Floats | None = None,
+        meanwhile: Callable[[], None] = lambda: None,
+    ) -> Ints:
+        """Readings (shots, measurements). A block that fails is set aside and played again.
+
+        `times` (shots,) tells a simulated lab the lab time. `meanwhile` is called while the block
+        plays, once for each attempt. Afterwards, `began` and `ended` hold the clock's readings.
+        """
         options, attempt = self._config.run, 0
         while True:
             gaps = 0.0 if self.simulated else self._wiring.gap * len(order)
             seconds = float(self._durations[order].sum()) + gaps
-            block = Block(order, seconds, options.timeout, first_shot, seed)
+            block = Block(order, seconds, options.timeout, first_shot, seed, times=times)
             self._readings = {}
             try:
                 if attempt:
                     self._shut_down()
                     time.sleep(min(0.1 * 4 ** (attempt - 1), options.timeout))
                     self._connect()
-                return self._play(block)
+                return self._play(block, meanwhile)
             except InstrumentError as error:
                 block.cancelled.set()
                 readings = {name: values.tolist() for name, values in self._readings.items()}
@@ -112,7 +130,7 @@ class Rack:
             finally:
                 block.cancelled.set()
 
-    def _play(self, block: Block) -> Ints:
+    def _play(self, block: Block, meanwhile: Callable[[], None]) -> Ints:
         if not self._uploaded:
             self._do(self.awgs, lambda awg: awg.upload(), _UPLOAD_TIMEOUTS * block.timeout)
             self._uploaded = True
@@ -123,27 +141,22 @@ class Rack:
         for group in leader, followers, listeners:
             self._do(group, lambda each: each.arm(block), _UPLOAD_TIMEOUTS * block.timeout)
         self._do(leader, lambda awg: awg.start(), 1e9 if self.simulated else 0)
-        self._do(self.awgs, lambda awg: awg.wait(block), block.duration)
-        for found in self._do(self._detectors, lambda detector: detector.read(block)).values():
-            self._readings |= {name: np.asarray(values) for name, values in found.items()}
-        shots, columns = len(block.order), []
-        for name in self._config.platform.measurements:
-            values = self._readings.get(name, np.zeros(0, dtype=int))
-            if values.shape != (shots,):
-                raise InstrumentError(
-                    f"{name} has {values.size} readings for {shots} shots (missed or extra gate)"
-                )
-            if values.dtype.kind not in "biuf" or not np.all((values >= 0) & (values < 2**32)):
-                raise InstrumentError(f"{name} has readings that are no counts")
-            if values.dtype.kind == "f" and (values % 1).any():
-                raise InstrumentError(f"{name} has readings that are not whole numbers")
-            if name != "herald" and self._config.platform.readout == "bits" and values.max() > 1:
-                raise InputError(
-                    f'{name} reads {values.max()}, but platform.readout is "bits"; '
-                    'set it to "counts", with counts_0 and counts_1'
-                )
-            columns.append(values.astype(np.int64))
-        return np.column_stack(columns)
+        self.began = time.time()
+        self._do(self.awgs, lambda awg: awg.wait(block), block.duration, meanwhile)
+        self.ended = time.time()
+        shots = len(block.order)
+        for name, reply in self._do(self._detectors, lambda detector: detector.read(block)).items():
+            try:
+                self._readings |= by_name(reply, self._wired_to(name), shots)
+            except InstrumentError as error:
+                raise InstrumentError(named(name, error)) from None
+        return checked(self._config.platform, self._readings, shots)
+
+    def _wired_to(self, detector: str) -> list[str]:
+        wires = [
+            w for entry in self._config.instruments if entry.name == detector for w in entry.wiring
+        ]
+        return [name for name in self._config.platform.measurements if name in wires]
 
     def _connect(self) -> None:
         found, errors = self._each(self._all, lambda instrument: instrument.connect())
@@ -171,15 +184,21 @@ class Rack:
         call: Callable[[T], Any],
         seconds: float = 0,
         early: bool = False,
+        meanwhile: Callable[[], None] = lambda: None,
     ) -> tuple[dict[str, Any], dict[str, BaseException]]:
         """Drivers keep their own time-outs. The limit here is for one that hangs."""
         futures = {name: self._workers[name].submit(partial(call, which[name])) for name in which}
+        meanwhile()
         return gather(futures, seconds + 5 * self._config.run.timeout, early)
 
     def _do(
-        self, which: Mapping[str, T], call: Callable[[T], Any], seconds: float = 0
+        self,
+        which: Mapping[str, T],
+        call: Callable[[T], Any],
+        seconds: float = 0,
+        meanwhile: Callable[[], None] = lambda: None,
     ) -> dict[str, Any]:
-        results, errors = self._each(which, call, seconds, early=True)
+        results, errors = self._each(which, call, seconds, early=True, meanwhile=meanwhile)
         _raise(errors)
         return results
 

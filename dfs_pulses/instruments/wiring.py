@@ -11,7 +11,7 @@ from dfs_pulses.instruments.protocols import DRIVER_GROUP, Awg, Detector, Driver
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop
 
-_BLOCK_SECONDS = 30  # at most this much lab time is lost with a block
+BLOCK_SECONDS = 30  # at most this much lab time is lost with a block
 _NO_LIMIT = 10**9
 
 
@@ -140,7 +140,7 @@ class Wiring:
         if problems:
             raise InputError("\n".join(problems))
         if self._config.run.block_shots is None:
-            limits.append(int(_BLOCK_SECONDS * 1e9 / max(float(p.duration) for p in programs)))
+            limits.append(int(BLOCK_SECONDS * 1e9 / max(float(p.duration) for p in programs)))
         return max(1, min(limits))
 
 

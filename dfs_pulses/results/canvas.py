@@ -1,18 +1,61 @@
 """What all plots share. Figures are made without pyplot, so they need no display."""
 
+import base64
+import io
+import warnings
+from html import escape
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from dfs_pulses.views.plan import Plan
+
 MOST_PANELS = 6
+Z95 = 1.96  # standard errors to either side of a 95% interval
+
+
+class NotebookFigure(Figure):
+    """Shows as a picture in a notebook, even if pyplot was never imported there."""
+
+    def _repr_png_(self) -> bytes:
+        return rendered(self, "png")
+
+
+class Figures(dict[str, Figure]):
+    """Figures by name, which a notebook shows one below the other."""
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f'<p><b>{escape(name)}</b></p><img alt="{escape(name)}" src="{address(figure)}">'
+            for name, figure in self.items()
+        )
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    """The figure as a "png" or "svg" file."""
+    buffer, undated = io.BytesIO(), {"Creator": None, "Date": None} if kind == "svg" else None
+    with warnings.catch_warnings():  # the tables beside the plots show such a name in full
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=kind, metadata=undated)
+    return buffer.getvalue()
+
+
+def address(figure: Figure) -> str:
+    """The figure as a URL that holds it."""
+    return "data:image/svg+xml;base64," + base64.b64encode(rendered(figure, "svg")).decode()
+
+
+def shown_signals(plan: Plan) -> list[int]:
+    """The numbers of the signals that get a panel."""
+    return [int(index) for index in np.flatnonzero(plan.experiment.model.estimable)[:MOST_PANELS]]
 
 
 def panels(count: int, columns: int = 1, height: float = 2.6, **options: Any) -> tuple[Figure, Any]:
     """A figure and a flat array of `count` axes."""
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure(figsize=(9, rows * height + 0.4), layout="constrained")
+    figure = NotebookFigure(figsize=(9, rows * height + 0.4), layout="constrained")
     axes = np.ravel(figure.subplots(rows, columns, squeeze=False, **options))
     for unused in axes[count:]:
         unused.remove()

@@ -1,21 +1,30 @@
 """Everything that a campaign would play, as files."""
 
 import csv
+import io
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
-from dfs_pulses.campaign.analysis import whole_number
-from dfs_pulses.campaign.calibration_file import CalibrationChoice, calibrated
-from dfs_pulses.campaign.planner import make_plan
+import numpy as np
+
+from dfs_pulses.arrays import Ints
+from dfs_pulses.campaign.preparing import prepare
+from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError
-from dfs_pulses.instruments import Driver
+from dfs_pulses.estimation.model import Model
+from dfs_pulses.instruments import Awg, Driver
 from dfs_pulses.results.plan_plots import schedule_figure
 from dfs_pulses.sequencing.order import draw
-from dfs_pulses.storage.files import PathLike, replacing
+from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated
+from dfs_pulses.storage.files import PathLike, replacing, usable_path
+from dfs_pulses.views.plan import Plan
 
 _MOST_SHOTS = 10**7
+_Files = Iterator[tuple[str, bytes]]  # names and contents
 
 
 def compile_programs(
@@ -27,63 +36,91 @@ def compile_programs(
     calibration: CalibrationChoice = True,
     drivers: Mapping[str, Driver] | None = None,
 ) -> list[Path]:
-    """Write into the folder `out`, without contacting any instrument:
+    """Write all that a campaign would play, and return the paths. No instrument is contacted.
 
-    a qupulse JSON file for each setting, settings.csv, order.csv for `shots` shots before any
-    steering, each AWG's native program for that order, and schedule.png.
+    Each setting comes as qupulse JSON and as OpenQASM 3. There are tables of the settings, of all
+    pulses and of a random order, each AWG's native program for that order, and a picture.
+
+    Args:
+        config: a TOML file's path, a dict with the same tables, or a `Config`.
+        out: the folder, which is made if need be.
+        shots: the length of the order, which is drawn by the rates before any steering.
+        seed: fixes that order.
+        calibration, drivers: as for `run`.
     """
-    config, folder = load_config(config), Path(out)
+    config, folder = load_config(config), usable_path(Path(out))
     shots, seed = whole_number("shots", shots), whole_number("seed", seed, least=0)
     if shots > _MOST_SHOTS:
         raise InputError(f"shots = {shots}: at most {_MOST_SHOTS} can be compiled at once")
-    plan, wiring = make_plan(config, drivers)
-    plan = calibrated(plan, calibration, dry_run=False)
-    model, templates = plan._model, plan.templates()
-    rungs = (model.vertex[:, None] == model.vertex).sum(axis=1)
-    order = draw((model.rates[model.vertex] / rungs / model.phases)[model.fringe], shots, seed)
+    experiment, wiring = prepare(config, drivers)
+    plan = Plan(calibrated(experiment, calibration, simulated=not config.instruments))
+    templates, order = plan.templates(), _unsteered_order(experiment.model, shots, seed)
     with naming(config.path):
-        size = wiring.prepare([template.create_program() for template in templates])
+        block_shots = wiring.prepare([template.create_program() for template in templates])
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError):
         raise InputError(f"{folder} is a file; give a folder") from None
     written = []
+    for files in (
+        _settings(plan, templates),
+        _tables(plan, order),
+        _native(wiring.awgs, order, block_shots),
+    ):
+        for name, content in files:
+            written.append(folder / name)
+            with replacing(written[-1]) as scratch:
+                scratch.write_bytes(content)
+    written.append(folder / "schedule.png")
+    schedule_figure(plan).savefig(written[-1], dpi=130)
+    return written
 
-    def write(name: str, content: bytes) -> None:
-        written.append(folder / name)
-        with replacing(written[-1]) as scratch:
-            scratch.write_bytes(content)
 
-    def table(name: str, **columns: list[float]) -> None:
-        written.append(folder / name)
-        with replacing(written[-1]) as scratch, scratch.open("w", newline="") as file:
-            csv.writer(file).writerows([list(columns), *zip(*columns.values(), strict=True)])
+def _unsteered_order(model: Model, shots: int, seed: int) -> Ints:
+    """Each vertex at its rate, shared evenly by its fringes and their phases."""
+    rates = model.rates[model.vertex] / np.bincount(model.vertex)[model.vertex] / model.phases
+    return draw(rates[model.settings.fringe], shots, seed)
 
+
+def _settings(plan: Plan, templates: list[Any]) -> _Files:
     from qupulse.serialization import DictBackend, PulseStorage
 
     backend = DictBackend()
-    for template in templates:
+    for setting, template in enumerate(templates):
         PulseStorage(backend).overwrite(template.identifier, template)
-        write(f"{template.identifier}.json", backend.get(template.identifier).encode())
-    table(
-        "settings.csv",
-        setting=list(range(len(templates))),
-        vertex=model.vertex[model.fringe].tolist(),
-        sign=(1 - 2 * model.far).tolist(),
-        sensing_time=model.time[model.fringe].tolist(),
-        theta=model.theta.tolist(),
+        yield f"{template.identifier}.json", backend.get(template.identifier).encode()
+        yield f"{template.identifier}.qasm", plan.qasm(setting).encode()
+
+
+def _tables(plan: Plan, order: Ints) -> _Files:
+    settings = plan.settings()
+    pulses = (
+        {"setting": setting} | asdict(pulse)
+        for setting in range(len(settings))
+        for pulse in plan.pulses(setting)
     )
-    table("order.csv", shot=list(range(shots)), setting=order.tolist())
+    yield "settings.csv", _csv(settings)
+    yield "pulses.csv", _csv(pulses)
+    yield "order.csv", _csv({"shot": shot, "setting": x} for shot, x in enumerate(order.tolist()))
+
+
+def _csv(rows: Iterable[dict[str, Any]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    for number, row in enumerate(rows):
+        writer.writerows([row.values()] if number else [row.keys(), row.values()])
+    return text.getvalue().encode()
+
+
+def _native(awgs: Mapping[str, Awg], order: Ints, block_shots: int) -> _Files:
+    """Named after each instrument, and numbered if the order needs several blocks."""
     stems: set[str] = set()
-    for name, awg in wiring.awgs.items():
+    for name, awg in awgs.items():
         stem = re.sub(r"[^A-Za-z0-9_-]", "_", name)
         while stem.lower() in stems:
             stem += "_"
         stems.add(stem.lower())
-        step = shots if getattr(awg, "one_program", False) else size
-        for block, start in enumerate(range(0, shots, step)):
-            for suffix, content in awg.native(order[start : start + step]).items():
-                write(f"{stem}.block{block}{suffix}" if shots > step else stem + suffix, content)
-    written.append(folder / "schedule.png")
-    schedule_figure(plan).savefig(written[-1], dpi=130)
-    return written
+        blocks = [awg.native(order[i : i + block_shots]) for i in range(0, len(order), block_shots)]
+        for number, files in enumerate(blocks):
+            for suffix, content in files.items():
+                yield stem + f".block{number}" * (len(blocks) > 1) + suffix, content

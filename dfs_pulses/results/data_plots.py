@@ -2,105 +2,119 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
-from dfs_pulses.campaign.analysis import Result
-from dfs_pulses.campaign.plans import Plan
-from dfs_pulses.campaign.studies import Study
 from dfs_pulses.display import duration, measured
-from dfs_pulses.results.canvas import MOST_PANELS, label, panels
-from dfs_pulses.results.history import History
+from dfs_pulses.estimation.fit import Fit
+from dfs_pulses.results.canvas import MOST_PANELS, Z95, label, panels, shown_signals
+from dfs_pulses.results.history import Log
+from dfs_pulses.views.result import Result
+from dfs_pulses.views.study import Study
+
+_PHASE_BINS = 32  # of a fringe's plot; an imported scan may have hundreds of phases
+_HOPELESS = 1e12  # times as long: such a baseline would only squeeze the plot
 
 
-def shown_signals(plan: Plan) -> list[int]:
-    return [int(index) for index in np.flatnonzero(plan._model.estimable)[:MOST_PANELS]]
-
-
-def estimates_figure(result: Result, history: History) -> Figure:
+def estimates_figure(result: Result, log: Log) -> Figure:
+    """The logged estimates against the number of shots, with their statistical errors."""
     config, shown = result.plan.config, shown_signals(result.plan)
     figure, axes = panels(len(shown), columns=2, height=2.8)
     for axis, index in zip(axes, shown, strict=True):
-        signal, value, std = (
-            config.signals[index],
-            history.estimate[:, index],
-            history.std[:, index],
-        )
-        axis.fill_between(
-            history.shots, value - 1.96 * std, value + 1.96 * std, alpha=0.25, label="95%"
-        )
-        axis.plot(history.shots, value, label="estimate")
+        signal, value, std = config.signals[index], log.estimate[:, index], log.std[:, index]
+        low, high = value - Z95 * std, value + Z95 * std
+        axis.fill_between(log.shots, low, high, alpha=0.25, label="95%, statistical")
+        axis.plot(log.shots, value, label="estimate")
         if result.simulated:
-            axis.axhline(config.simulation.truth[index], color="k", ls="--", lw=1, label="truth")
-        reach = min(25 * std[-1], 3 * std.max())
+            axis.plot(log.shots, log.truth[:, index], "k--", lw=1, label="truth")
         final = measured(result.estimate[signal.name], result.std[signal.name], signal.unit)
         axis.set(xscale="log", xlabel="shots", ylabel=label(signal.name, signal.unit), title=final)
-        axis.set_ylim(value[-1] - reach, value[-1] + reach)
+        if not signal.wander:
+            reach = max(min(25 * std[-1], 3 * std.max()), 3 * result.systematic[signal.name])
+            axis.set_ylim(value[-1] - reach, value[-1] + reach)
     axes[0].legend(frameon=False, loc="lower right", fontsize="small")
     return figure
 
 
-def errors_figure(result: Result, history: History) -> Figure:
+def errors_figure(result: Result, log: Log) -> Figure:
+    """The error bars against the number of shots, beside their bound and their floor."""
     plan, shown = result.plan, shown_signals(result.plan)
     figure, axes = panels(len(shown), columns=2)
     for axis, index in zip(axes, shown, strict=True):
         signal = plan.config.signals[index]
-        axis.loglog(history.shots, history.std[:, index], label="error bar")
-        bound = np.sqrt(plan.covariance[index, index] / history.shots)
-        axis.loglog(history.shots, bound, "k--", lw=1, label="bound at the expected contrast")
+        axis.loglog(log.shots, log.std[:, index], label="statistical error")
+        bound = np.sqrt(plan.covariance[index, index] / log.shots)
+        bound = np.maximum(bound, plan.tracking_error.get(signal.name, 0))
+        axis.loglog(log.shots, bound, "k--", lw=1, label="bound at the expected contrast")
+        if systematic := result.systematic[signal.name]:
+            axis.axhline(systematic, color="C3", lw=1, label="systematic error")
         axis.set(xlabel="shots", ylabel=label(signal.name, signal.unit))
     axes[0].legend(frameon=False, fontsize="small")
     return figure
 
 
-def fringes_figure(result: Result) -> Figure:
-    """Parities by analysis phase, corrected for the readout, with the joint fit."""
-    model, fit = result.plan._model, result._fit
-    fringes = model.longest[:MOST_PANELS]
-    figure, axes = panels(len(fringes), columns=3, sharey=True)
-    sums, angles = result._tally.sums, np.linspace(0, 2 * np.pi, 100)
-    for axis, fringe in zip(axes, fringes, strict=True):
-        seen = (model.fringe == fringe) & (sums[1] > 0.5)
-        signal, weight = sums[:, seen]
-        axis.errorbar(model.theta[seen], signal / weight, weight**-0.5, fmt="o", ms=4)
-        if fit.used[fringe]:
-            phase = model.design[fringe] @ fit.point
-            axis.plot(angles, fit.contrast[fringe] * np.cos(phase + angles), "k", lw=1)
-        title = f"vertex {model.vertex[fringe]}: C = {fit.contrast[fringe]:.2f}"
-        axis.set(title=title, xlabel="analysis phase θ", ylim=(-1.3, 1.3))
-        axis.set_xticks([0, np.pi, 2 * np.pi], ["0", "π", "2π"])
-    axes[0].set_ylabel("mean parity")
+def budget_figure(result: Result) -> Figure:
+    """The statistical error beside each cause's part of the systematic one."""
+    plan, shown = result.plan, shown_signals(result.plan)
+    causes = {
+        cause: part for cause, part in result.budget.items() if any(x > 0 for x in part.values())
+    }
+    figure, axes = panels(len(shown), columns=2, height=1.2 + 0.3 * len(causes), sharey=True)
+    for axis, index in zip(axes, shown, strict=True):
+        signal = plan.config.signals[index]
+        errors = [result.std[signal.name], *(part[signal.name] for part in causes.values())]
+        bars = axis.barh(["statistical", *causes], errors, color=["C0", *["C3"] * len(causes)])
+        axis.bar_label(bars, fmt="{:.2g}", padding=3, fontsize="small")
+        axis.set(xlabel=label(signal.name, signal.unit), xlim=(0, 1.25 * max(errors)))
+    axes[0].invert_yaxis()
     return figure
 
 
-def allan_figure(result: Result, history: History) -> Figure:
-    plan, shown = result.plan, shown_signals(result.plan)
-    figure, axes = panels(len(shown), columns=2)
-    shots, deviation = history.allan()
-    for axis, index in zip(axes, shown, strict=True):
-        signal, seconds = plan.config.signals[index], shots * plan.shot_duration
-        axis.loglog(seconds, deviation[:, index], "o-", ms=4, label="Allan deviation")
-        white = result.std[signal.name] * np.sqrt(result.shots / shots)
-        axis.loglog(seconds, white, "k--", lw=1, label="shot noise alone")
-        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
-        axis.xaxis.set_major_formatter("{x:g}")
-        axis.tick_params(axis="x", which="minor", labelbottom=False)
-        axis.set(xlabel="averaging time (s of lab time)", ylabel=label(signal.name, signal.unit))
-    axes[0].legend(frameon=False, fontsize="small")
+def fringes_figure(result: Result, fit: Fit) -> Figure:
+    """Parities by analysis phase, corrected for the readout, with the joint fit."""
+    model = result.plan.experiment.model
+    settings, tops = model.settings, model.longest[:MOST_PANELS]
+    figure, axes = panels(len(tops), columns=3, sharey=True)
+    sums, angles = result.assessment.conclusion.tally.sums, np.linspace(0, 2 * np.pi, 100)
+    bins = np.rint(settings.theta / (2 * np.pi) * _PHASE_BINS).astype(int)
+    for axis, top in zip(axes, tops, strict=True):
+        for fringe in dict.fromkeys([top, model.partner[top]]):
+            own = settings.fringe == fringe
+            terms = *sums, sums[1] * settings.theta
+            signal, weight, theta = (np.bincount(bins[own], term[own]) for term in terms)
+            seen = weight > 0.5
+            colour, text = ("C0", "source on") if model.source[fringe] else ("C1", "source off")
+            points = theta[seen] / weight[seen], signal[seen] / weight[seen], weight[seen] ** -0.5
+            axis.errorbar(*points, fmt="o", ms=4, color=colour, label=text)
+            if fit.used[fringe]:
+                curve = fit.contrast[fringe] * np.cos(fit.phases(model)[fringe] + angles)
+                axis.plot(angles, curve, color=colour, lw=1)
+        title = f"vertex {model.vertex[top]}: C = {fit.contrast[top]:.2f}"
+        axis.set(title=title, xlabel="analysis phase θ", ylim=(-1.3, 1.3))
+        axis.set_xticks([0, np.pi, 2 * np.pi], ["0", "π", "2π"])
+    axes[0].set_ylabel("mean parity")
+    if model.chopped:
+        figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+        )
     return figure
 
 
 def study_figure(study: Study) -> Figure:
     """The baselines take the same lab time as the plan's shots."""
-    plan = study.plan
+    plan, forecast = study.plan, study.plan.outlook.forecast
     figure, (axis,) = panels(1, height=4)
     axis.loglog(study.shots, study.merit**0.5, "o-", ms=4, label=f"{len(study.errors)} dry runs")
     axis.loglog(study.shots, study.bound**0.5, "k--", label="Cramér-Rao bound")
-    for name, gain in plan._forecast.gains(plan.merit * plan.shot_duration).items():
-        text = name.replace("_", " ")
-        if gain < 1e12:
-            axis.loglog(study.shots, (study.bound * gain) ** 0.5, ":", lw=2, label=text)
+    for name, gain in forecast.gains(plan.merit * plan.shot_duration).items():
+        at_best = name == "unentangled" and forecast.unentangled_is_bound
+        text = name.replace("_", " ") + ", at best" * at_best
+        if gain < _HOPELESS:
+            axis.loglog(
+                study.shots, (plan.merit * gain / study.shots) ** 0.5, ":", lw=2, label=text
+            )
         else:
             axis.plot([], [], " ", label=f"{text}: cannot measure this")
+    if floor := np.mean(study.systematic**2 @ np.diag(plan.config.weights)) ** 0.5:
+        axis.axhline(floor, color="C3", lw=1, label="systematic error")
     units = {signal.unit for signal in plan.config.signals}
     axis.set(
         xlabel=f"shots, of {duration(plan.shot_duration)} each",

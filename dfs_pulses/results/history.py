@@ -1,58 +1,213 @@
 """A campaign's course in time, boiled down to a size that does not depend on its length."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.campaign.analysis import Result, split_herald
-from dfs_pulses.estimation.fit import influence
-from dfs_pulses.storage.campaign_file import reading
+from dfs_pulses.estimation.fit import Fit, fit, influence
+from dfs_pulses.estimation.tally import Tally
+from dfs_pulses.storage.campaign_file import Shots, reading
+from dfs_pulses.views.result import Result
 
-_POINTS = 400
-_CHUNKS = 4096
+_POINTS = 500  # of a curve
+_MOST_BINS, _LEAST_BIN_SHOTS = 4096, 10  # of the Allan deviation's finest division of lab time
+_PIECES = 24  # of lab time, each with an estimate of its own
+_FAINT_PRIOR = 1e-6  # of the whole information, so that a piece without shots can be solved for
+_SETTLED = 3.0  # a tracked estimate counts once its error bar is within this factor of the usual
 
 
 @dataclass(frozen=True)
-class History:
-    """The logged `estimate` and `std` (points, signals) after `shots` (points,).
+class Log:
+    """Some shots of the file: after `shots` (points,) of them, at the lab `time` (points,).
 
-    `deviations` (chunks, signals) say how far each stretch of `chunk` shots, taken alone, lies
-    from the final estimate, to first order.
+    `estimate`, `std` and the simulated `truth` (zero for a real lab) are (points, signals).
     """
 
     shots: Ints
+    time: Floats
     estimate: Floats
     std: Floats
-    chunk: int
-    deviations: Floats
-
-    def allan(self) -> tuple[Ints, Floats]:
-        """Averaging lengths in shots, and the overlapping Allan deviation (lengths, signals)."""
-        sums = np.cumsum(np.pad(self.deviations, ((1, 0), (0, 0))), axis=0)
-        spans = np.array(
-            [m for m in 2 ** np.arange(13) if 8 * m <= len(self.deviations)], dtype=int
-        )
-        steps = ((sums[2 * m :] - 2 * sums[m:-m] + sums[: -2 * m]) / m for m in spans)
-        deviation = np.array([np.sqrt((step**2).mean(axis=0) / 2) for step in steps])
-        return spans * self.chunk, deviation.reshape(len(spans), sums.shape[1])
+    truth: Floats
 
 
-def history(result: Result) -> History:
-    plan, total = result.plan, result.shots
-    model, chunk = plan._model, max(10, -(-total // _CHUNKS))
-    wanted = np.unique(np.geomspace(min(10, total), total, _POINTS).round().astype(int))
-    logged, scores = [], np.zeros((total // chunk + 1, model.span.shape[1]))
+@dataclass(frozen=True)
+class Series:
+    """What the shots in each bin of `seconds` say of the signals, taken alone.
+
+    `sums` (bins, signals) is each bin's deviation from the final estimate, times its `counts` of
+    shots. The `piece_…` arrays are a coarser division: (pieces,), and (pieces, signals) twice.
+    """
+
+    seconds: float
+    sums: Floats
+    counts: Floats
+    piece_time: Floats
+    piece_value: Floats
+    piece_std: Floats
+
+    def allan(self, signal: int) -> tuple[Floats, Floats, Floats]:
+        """Averaging times up to a third of the campaign, their shots, and the Allan deviation.
+
+        It is the overlapping kind. Windows that lie mostly in a pause are left out.
+        """
+        sums, counts = (np.cumsum(np.pad(x[:, signal], (1, 0))) for x in (self.sums, self.counts))
+        third, rows = len(self.sums) // 3, []
+        for span in (
+            np.unique(np.geomspace(1, third, third.bit_length()).round().astype(int))
+            if third
+            else ()
+        ):
+            shots = counts[span:] - counts[:-span]
+            means = (sums[span:] - sums[:-span]) / np.maximum(shots, 1)
+            filled = shots > shots.max() / 2
+            if (pairs := filled[span:] & filled[:-span]).any():
+                steps = (means[span:] - means[:-span])[pairs]
+                rows.append(
+                    (span * self.seconds, shots[filled].mean(), np.sqrt(np.mean(steps**2) / 2))
+                )
+        seconds, shots, deviation = np.reshape(rows, (-1, 3)).T
+        return seconds, shots, deviation
+
+
+def log_by_shots(result: Result) -> Log:
+    """At shot numbers that are evenly spaced on a logarithmic axis."""
+    return _log(result, np.geomspace(min(10, result.shots), result.shots, _POINTS))
+
+
+def log_by_time(result: Result) -> Log:
+    """At evenly spaced shots."""
+    return _log(result, np.linspace(1, result.shots, 2 * _POINTS))
+
+
+def _blocks(result: Result) -> Iterator[Shots]:
     with reading(result.file) as campaign:
-        for block in campaign.blocks(total):
-            numbers = block.first + np.arange(len(block.setting))
-            picked = np.isin(numbers + 1, wanted)
-            logged.append(np.stack([block.estimate[picked], block.std[picked]]))
-            readings, kept = split_herald(plan.config, block.readings)
-            parity = plan._readout.weights(readings).prod(axis=1) * kept
-            np.add.at(
-                scores, numbers // chunk, influence(model, result._fit, block.setting, parity)[0]
+        yield from campaign.blocks(result.shots)
+
+
+def _log(result: Result, wanted: Floats) -> Log:
+    shots, parts = np.unique(wanted.round().astype(int)), []
+    steady_truth = np.array(result.plan.config.simulation.truth) * result.simulated
+    for block in _blocks(result):
+        rows = (
+            shots[(shots > block.first) & (shots <= block.first + len(block.time))]
+            - 1
+            - block.first
+        )
+        truth = np.tile(steady_truth, (len(rows), 1)) if block.truth is None else block.truth[rows]
+        parts.append((block.time[rows], block.estimate[rows], block.std[rows], truth))
+    return Log(shots, *(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def series(result: Result) -> Series:
+    """By the method that the campaign allows."""
+    conclusion = result.assessment.conclusion
+    if conclusion.fit is None:
+        return _from_the_filter(result)
+    return (
+        _from_separate_fits(result)
+        if conclusion.ambiguous
+        else _from_scores(result, conclusion.fit)
+    )
+
+
+def _binned(result: Result, bins: int) -> Iterator[tuple[Shots, Ints]]:
+    """Each block, with the bin of each of its shots."""
+    for block in _blocks(result):
+        yield block, np.minimum(block.time / _length(result) * bins, bins - 1).astype(int)
+
+
+def _length(result: Result) -> float:
+    return result.assessment.conclusion.tally.elapsed + result.plan.shot_duration
+
+
+def _fine_bins(result: Result) -> int:
+    """A multiple of the pieces, so that each has as many."""
+    return _PIECES * max(1, min(_MOST_BINS, result.shots // _LEAST_BIN_SHOTS) // _PIECES)
+
+
+def _in_pieces(values: Floats) -> Floats:
+    return np.asarray(values.reshape(_PIECES, -1, values.shape[1]).sum(axis=1))
+
+
+def _series(result: Result, sums: Floats, counts: Floats, values: Floats, stds: Floats) -> Series:
+    filled = _in_pieces(counts).any(axis=1)
+    times = (np.arange(_PIECES) + 0.5) * _length(result) / _PIECES
+    return Series(
+        _length(result) / len(sums), sums, counts, times[filled], values[filled], stds[filled]
+    )
+
+
+def _from_scores(result: Result, whole: Fit) -> Series:
+    """To first order about the final fit, which holds while a phase moves by less than a radian."""
+    experiment, bins = result.plan.experiment, _fine_bins(result)
+    model = experiment.model
+    scores, information = np.zeros((2, bins, len(model.vertex)))
+    counts = np.zeros((bins, len(model.scale)))
+    for block, place in _binned(result, bins):
+        parity = experiment.outcomes(block.setting, block.readings, block.time).parity
+        cells = place * len(model.vertex) + model.settings.fringe[block.setting]
+        for total, terms in zip(
+            (scores, information), influence(model, whole, block.setting, parity), strict=True
+        ):
+            total += np.bincount(cells, terms, total.size).reshape(total.shape)
+        counts += np.bincount(place, minlength=bins)[:, None]
+    sums = (
+        result.shots * model.basis @ np.linalg.solve(whole.information, (scores @ model.design).T)
+    )
+
+    own = np.einsum("pf,fi,fj->pij", _in_pieces(information), model.design, model.design)
+    covariances = np.linalg.inv(own + _FAINT_PRIOR * whole.information)
+    points = whole.point + np.einsum("pij,pj->pi", covariances, _in_pieces(scores) @ model.design)
+    variances = np.einsum("si,pij,sj->ps", model.basis, covariances, model.basis)
+    return _series(result, sums.T, counts, points @ model.basis.T, np.sqrt(variances))
+
+
+def _from_separate_fits(result: Result) -> Series:
+    """A fringe that is washed out in the whole campaign may be clear in each piece of it."""
+    experiment = result.plan.experiment
+    tallies = [Tally.empty(len(experiment.settings))] * _PIECES
+    for block, place in _binned(result, _PIECES):
+        for piece in np.unique(place):
+            shots = (
+                column[place == piece] for column in (block.setting, block.readings, block.time)
             )
-    shifts = np.linalg.solve(result._fit.information * chunk / total, scores[:-1].T)
-    estimate, std = np.concatenate(logged, axis=1)
-    return History(wanted, estimate, std, chunk, (model.basis @ shifts).T)
+            tallies[piece] = tallies[piece].plus([experiment.outcomes(*shots)])
+    fits = [fit(experiment.model, tally).signals(experiment.model) for tally in tallies]
+    values = np.array([value for value, _ in fits])
+    stds = np.array([np.sqrt(np.diag(covariance)) for _, covariance in fits])
+    counts = np.array([[tally.shots] for tally in tallies]) * np.ones_like(values)
+    return _series(
+        result, (values - result.assessment.conclusion.value) * counts, counts, values, stds
+    )
+
+
+def _from_the_filter(result: Result) -> Series:
+    """A wandering signal's series is its logged estimate.
+
+    A steady signal's logged estimate is a running mean, so each shot's own part in it is the change
+    of that mean times the shots so far.
+    """
+    conclusion, bins = result.assessment.conclusion, _fine_bins(result)
+    steady = result.plan.experiment.motion.wander == 0
+    final_std, usual_std = (
+        np.sqrt(np.diag(conclusion.covariance)),
+        np.median(log_by_time(result).std, axis=0),
+    )
+    sums, counts = np.zeros((2, bins, len(steady)))
+    total_before, settled_before = np.zeros((1, len(steady))), np.zeros((1, len(steady)), bool)
+    for block, place in _binned(result, bins):
+        so_far = block.first + 1 + np.arange(len(place))[:, None]
+        deviation = block.estimate - conclusion.value
+        totals = deviation * so_far
+        usual = np.where(steady, final_std * np.sqrt(result.shots / so_far), usual_std)
+        settled = block.std < _SETTLED * usual
+        counted = settled & np.concatenate([settled_before, settled[:-1]])
+        parts = np.where(steady, np.diff(totals, axis=0, prepend=total_before), deviation)
+        np.add.at(sums, place, np.where(counted, parts, 0))
+        np.add.at(counts, place, counted)
+        total_before, settled_before = totals[-1:], settled[-1:]
+    shots = np.maximum(_in_pieces(counts), _FAINT_PRIOR)
+    values = conclusion.value + _in_pieces(sums) / shots
+    return _series(result, sums, counts, values, final_std * np.sqrt(result.shots / shots))

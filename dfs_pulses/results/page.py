@@ -1,95 +1,120 @@
 """The figures of a plan, a campaign or a study, and the report that holds them."""
 
-import base64
-import io
 import json
-import warnings
+import time
 from importlib.resources import files
 from pathlib import Path
 
 from jinja2 import Environment
 from matplotlib.figure import Figure
 
-from dfs_pulses.campaign.analysis import Result, analyze
-from dfs_pulses.campaign.plans import Plan
-from dfs_pulses.campaign.studies import Study
-from dfs_pulses.display import Table
+from dfs_pulses.campaign.analysis import analyze
+from dfs_pulses.display import Table, printable
 from dfs_pulses.errors import InputError
-from dfs_pulses.results import data_plots, plan_plots
-from dfs_pulses.results.history import history
-from dfs_pulses.storage.campaign_file import FORMAT_VERSION, reading
+from dfs_pulses.results import data_plots, history, plan_plots, time_plots
+from dfs_pulses.results.canvas import Figures, address, shown_signals
+from dfs_pulses.storage.campaign_file import reading
+from dfs_pulses.storage.database import being_written
 from dfs_pulses.storage.files import PathLike, replacing
+from dfs_pulses.views.plan import Plan
+from dfs_pulses.views.result import Result
+from dfs_pulses.views.study import Study
 
 _TITLES = {
+    "course": "Signals against lab time",
+    "allan": "Allan deviation",
+    "budget": "Error budget",
     "estimates": "Estimates against shots",
     "errors": "Error against the bound",
     "fringes": "Fringes",
-    "allan": "Allan deviation",
     "fields": "Array and fields",
     "dfs": "Decoherence-free subspace",
     "schedule": "Schedule",
 }
+_WATCH_SECONDS = 5  # between two pages of a watched campaign, at least
+_WATCH_REST = 3  # times as long as a page took, so that watching leaves the computer to the run
 
 
 def figures(source: Plan | Result | Study | PathLike) -> dict[str, Figure]:
-    """Matplotlib figures by name, for a plan, a study, a result or a campaign file.
+    """Matplotlib figures by name, for a plan, a study, a result or a campaign file's path.
 
     A plan has fields, dfs and schedule; a study has study. A campaign has those of its plan, and
-    estimates, errors, fringes and allan as far as its data allow.
+    course, allan, budget, estimates, errors and fringes as far as its data allow.
     """
     if isinstance(source, Study):
-        return {"study": data_plots.study_figure(source)}
+        return Figures(study=data_plots.study_figure(source))
     if isinstance(source, Plan):
-        return {
-            "fields": plan_plots.fields_figure(source),
-            "dfs": plan_plots.dfs_figure(source),
-            "schedule": plan_plots.schedule_figure(source),
-        }
+        return Figures(
+            fields=plan_plots.fields_figure(source),
+            dfs=plan_plots.dfs_figure(source),
+            schedule=plan_plots.schedule_figure(source),
+        )
     result = source if isinstance(source, Result) else analyze(source)
-    made = {"fringes": data_plots.fringes_figure(result)} if result.shots else {}
-    if result.shots and data_plots.shown_signals(result.plan):
-        course = history(result)
-        made["estimates"] = data_plots.estimates_figure(result, course)
-        made["errors"] = data_plots.errors_figure(result, course)
-        if len(course.allan()[0]) > 1 and not result.ambiguous:
-            made["allan"] = data_plots.allan_figure(result, course)
-    return made | figures(result.plan)
+    return Figures(_data_figures(result) | figures(result.plan))
 
 
-def report(file: PathLike, out: PathLike | None = None) -> Path:
-    """Write one HTML page about the campaign, which needs no other file and no network."""
+def _data_figures(result: Result) -> dict[str, Figure]:
+    made: dict[str, Figure] = {}
+    if result.shots and shown_signals(result.plan):
+        series, log = history.series(result), history.log_by_shots(result)
+        made["course"] = time_plots.course_figure(result, history.log_by_time(result), series)
+        if (allan := time_plots.allan_figure(result, series)) is not None:
+            made["allan"] = allan
+        if any(error > 0 for error in result.systematic.values()):
+            made["budget"] = data_plots.budget_figure(result)
+        made["estimates"] = data_plots.estimates_figure(result, log)
+        made["errors"] = data_plots.errors_figure(result, log)
+    if result.shots and (fit := result.assessment.conclusion.fit) is not None:
+        made["fringes"] = data_plots.fringes_figure(result, fit)
+    return made
+
+
+def report(file: PathLike, out: PathLike | None = None, *, watch: bool = False) -> Path:
+    """Write one HTML page about a campaign, which needs no other file, and return its path.
+
+    Args:
+        file: the campaign file.
+        out: the page; by default the file's name, ending in .html.
+        watch: write the page anew every few seconds, for as long as a run writes to the file. A
+            browser that shows the page reloads it by itself.
+    """
     path = Path(out) if out is not None else Path(file).with_suffix(".html")
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: the name must end in .html")
-    result = analyze(file)
-    images = {name: _svg(figure) for name, figure in figures(result).items()}
+    while True:
+        began, live = time.monotonic(), watch and being_written(Path(file))
+        page = _page(analyze(file), reload_after=_WATCH_SECONDS * live)
+        try:
+            with replacing(path, b": campaign report</title>") as scratch:
+                scratch.write_text(page, encoding="utf-8")
+        except PermissionError:  # on Windows, while the browser reads the page
+            if not live:
+                raise
+        if not live:
+            return path
+        next_page = time.monotonic() + max(_WATCH_SECONDS, _WATCH_REST * (time.monotonic() - began))
+        while time.monotonic() < next_page and being_written(Path(file)):
+            time.sleep(0.5)
+
+
+def _page(result: Result, reload_after: int) -> str:
     template = (files(__package__) / "report.html").read_text("utf-8")
+    config = result.plan.config.model_dump(mode="json")
     page = (
         Environment(autoescape=True)
         .from_string(template)
         .render(
             result=result,
-            estimates=result._tables(),
-            plan=result.plan._tables(),
-            images=images,
+            estimates=[table for table in result.tables() if table.rows],
+            plan=result.plan.tables(),
+            images={name: address(figure) for name, figure in figures(result).items()},
             titles=_TITLES,
             provenance=_provenance(result),
-            config=json.dumps(
-                result.plan.config.model_dump(mode="json"), indent=1, ensure_ascii=False
-            ),
+            config=json.dumps(config, indent=1, ensure_ascii=False),
+            reload_after=reload_after,
         )
     )
-    with replacing(path, b": campaign report</title>") as scratch:
-        scratch.write_text(page, encoding="utf-8")
-    return path
-
-
-def _svg(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():  # the tables beside the plots show such a name in full
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="svg", metadata={"Creator": None, "Date": None})
-    return base64.b64encode(buffer.getvalue()).decode()
+    return printable(page)
 
 
 def _provenance(result: Result) -> list[Table]:
@@ -98,10 +123,10 @@ def _provenance(result: Result) -> list[Table]:
 
     with reading(result.file) as campaign:
         starts, incidents = campaign.events("start"), campaign.events("incident")
-    calibration = result.plan._calibration
+    calibration = result.plan.experiment.calibration
     facts = [
         ["created", campaign.meta["created"]],
-        ["format version", str(FORMAT_VERSION)],
+        ["format version", str(campaign.version)],
         ["seed", str(result.seed)],
         ["platform", result.plan.config.platform.preset],
         ["calibration", f"{calibration.date:%Y-%m-%d %H:%M %Z}" if calibration else "none"],

@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy.optimize import linprog
 
-from dfs_pulses.campaign.plans import Plan
 from dfs_pulses.config.model import Source
 from dfs_pulses.display import duration
 from dfs_pulses.results.canvas import MOST_PANELS, label, panels
+from dfs_pulses.views.plan import Plan
 
 _ROLES = {
     "init": "C7",
@@ -95,11 +95,11 @@ def dfs_figure(plan: Plan) -> Figure:
 
 def schedule_figure(plan: Plan) -> Figure:
     """One shot of each of the first vertices. Each stretch is as wide as the log of its length."""
-    model, shown = plan._model, min(plan.config.qubits, _MOST_QUBITS)
+    model, shown = plan.experiment.model, min(plan.config.qubits, _MOST_QUBITS)
     fringes = model.longest[:4]
     figure, axes = panels(len(fringes), height=1.5 + 0.2 * (shown + 4))
     for axis, fringe in zip(axes, fringes, strict=True):
-        _timeline(axis, plan, int(np.searchsorted(model.fringe, fringe)), shown)
+        _timeline(axis, plan, int(model.first_setting[fringe]), shown)
         vertex = model.vertex[fringe]
         title = f"vertex {vertex} of {len(plan.rates)}, rate {plan.rates[vertex]:.1%}"
         cut = f", first {shown} qubits" * (shown < plan.config.qubits)
@@ -111,7 +111,7 @@ def schedule_figure(plan: Plan) -> Figure:
 
 
 def _timeline(axis: Any, plan: Plan, setting: int, qubits: int) -> None:
-    schedule = plan._schedule(setting)
+    schedule = plan.experiment.schedule(setting)
     pulses = [p for p in schedule.pulses if p.role in _ROLES and (p.qubit or 0) < qubits]
     edges = np.unique([t for pulse in pulses for t in (pulse.start, pulse.end)])
     lengths = np.diff(edges)
@@ -121,9 +121,10 @@ def _timeline(axis: Any, plan: Plan, setting: int, qubits: int) -> None:
         pulses, key=lambda p: (p.role == "readout", -1 if p.qubit is None else p.qubit)
     )
     lines = list(dict.fromkeys(pulse.line for pulse in ordered))
-    for pulse in pulses:
-        left, right = places[pulse.start], places[pulse.end]
-        axis.barh(lines.index(pulse.line), right - left, 0.7, left, color=_ROLES[pulse.role])
+    for row, line in enumerate(lines):
+        own = [pulse for pulse in pulses if pulse.line == line]
+        bars = [(places[p.start], places[p.end] - places[p.start]) for p in own]
+        axis.broken_barh(bars, (row - 0.35, 0.7), facecolors=[_ROLES[p.role] for p in own])
     centres, ticks, room = np.cumsum(widths) - widths / 2, list[int](), widths.sum() / 45
     for index in np.argsort(-widths, kind="stable"):
         if all(abs(centres[index] - centres[other]) > room for other in ticks):

@@ -13,8 +13,20 @@ PathLike = str | os.PathLike[str]
 _HEAD_BYTES = 2**24
 
 
+def usable_path(path: Path) -> Path:
+    """The same path, if this computer can spell it."""
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"{str(path)!a}: this locale's encoding, {error.encoding}, lacks a letter of that "
+            "name; choose another name, or set PYTHONUTF8=1"
+        ) from None
+    return path
+
+
 def require_folder(path: Path) -> None:
-    if not path.parent.is_dir():
+    if not usable_path(path).parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist; create it")
 
 

@@ -103,11 +103,11 @@ def test_an_ambiguous_estimate_has_a_wide_error_bar():
 
 def test_analysis_phases_go_to_the_steep_part():
     result = dfs_pulses.run(example(platform={"gate_error": 0.1}), shots=8000, seed=1, out="x.dfs")
-    model, settings = result.plan._model, recorded("x.dfs")[0]
-    angles = (model.slopes @ [0.2, -0.1])[model.fringe] + model.theta
+    model, settings = result.plan.experiment.model, recorded("x.dfs")[0]
+    angles = (model.slopes @ [0.2, -0.1])[model.settings.fringe] + model.settings.theta
     assert np.mean(np.sin(angles[settings[:50]]) ** 2) < 0.7
     assert np.mean(np.sin(angles[settings[4000:]]) ** 2) > 0.93
-    shares = np.bincount(model.vertex[model.fringe[settings]]) / 8000
+    shares = np.bincount(model.settings.vertex[settings]) / 8000
     assert shares == pytest.approx(result.plan.rates, abs=0.02)
 
 

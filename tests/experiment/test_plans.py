@@ -79,7 +79,7 @@ def test_rates_are_the_best_per_second_for_uneven_contrast_and_duration():
     ]
     plan = dfs_pulses.plan(tables | {"simulation": {}})
     slopes = plan.vertices @ plan.config.signal_coupling.T * plan.contrast[:, None]
-    seconds = np.array([fringe.duration for fringe in plan._record.fringes])
+    seconds = np.array([fringe.duration for fringe in plan.experiment.record.fringes])
 
     def cost(rates):
         return np.trace(np.linalg.inv(slopes.T * rates @ slopes)) * (rates @ seconds)

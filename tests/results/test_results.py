@@ -8,8 +8,8 @@ import pytest
 import xarray
 
 import dfs_pulses
-from dfs_pulses.results.history import history
-from support import example, recorded, tamper
+from dfs_pulses.results.history import series
+from support import example, recorded
 
 NAMES = ["<script>alert(1)</script> $\\frac{", "=cmd|' /C calc'!A0;=1+1\"); DROP TABLE blocks;--"]
 
@@ -99,7 +99,7 @@ def test_the_report_is_self_contained_and_names_stay_text(hostile):
         assert "script" not in dict(each.tags)
         assert all(name in each.text for name in NAMES)
     links = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
-    assert len(links) == 7
+    assert len(links) == 8
     assert all(link.startswith("data:image/svg+xml") for link in links)
     assert "Provenance" in page.text
 
@@ -113,21 +113,29 @@ def test_a_single_shot_has_a_report(name):
 def test_figures_show_the_logged_estimates():
     result = dfs_pulses.run(example(), shots=1000, seed=1, out="x.dfs")
     figures = dfs_pulses.figures("x.dfs")
-    assert set(figures) == {"estimates", "errors", "fringes", "allan", "fields", "dfs", "schedule"}
+    assert set(figures) == {
+        "course",
+        "estimates",
+        "errors",
+        "fringes",
+        "allan",
+        "fields",
+        "dfs",
+        "schedule",
+    }
     last = figures["estimates"].axes[1].lines[0].get_xydata()[-1]
     assert last == pytest.approx([1000, result.estimate["curvature"]])
 
 
-def test_the_allan_deviation_falls_as_white_noise_until_a_drift_shows(monkeypatch):
-    def creep(lab, first_shot, readings):
-        lab.truth[1] = -0.1 + 2e-6 * first_shot
-
-    tamper(monkeypatch, creep)
-    result = dfs_pulses.run(example(), shots=40_000, seed=1)
-    shots, deviation = history(result).allan()
-    white = np.sqrt(np.diag(result.covariance) * 40_000 / shots[:, None])
-    assert deviation[:4] == pytest.approx(white[:4], rel=0.15)
-    assert deviation[-1, 0] < 2 * white[-1, 0]
-    assert deviation[-1, 1] == pytest.approx(
-        np.hypot(white[-1, 1], 2e-6 * shots[-1] / 2**0.5), rel=0.4
-    )
+def test_the_allan_deviation_falls_as_white_noise_until_a_drift_shows():
+    drift = {"drift": {"curvature": "0.15 pT/s"}}
+    result = dfs_pulses.run(example(simulation=drift), shots=40_000, seed=1)
+    for signal, rate in enumerate([0, 1.5e-4]):
+        seconds, shots, deviation = series(result).allan(signal)
+        white = np.sqrt(result.covariance[signal, signal] * 40_000 / shots)
+        assert seconds[-1] == pytest.approx(40_000 * result.plan.shot_duration / 3, rel=0.02)
+        assert deviation[:4] == pytest.approx(white[:4], rel=0.15)
+        if rate:
+            assert deviation[-1] == pytest.approx(rate * seconds[-1] / 2**0.5, rel=0.25)
+        else:
+            assert deviation[-1] < 2.5 * white[-1]

@@ -120,7 +120,7 @@ def test_the_sample_of_format_1_opens_whole_and_goes_on(sample):
     _, readings, estimate, std = recorded(sample)
     assert (result.shots, readings.shape, result.seed) == (300, (300, 4), 1)
     assert abs(result.estimate["dipole"] - estimate[-1, 0]) < 0.2 * std[-1, 0]
-    assert result.plan._calibration is not None
+    assert result.plan.experiment.calibration is not None
     assert len(dfs_pulses.to_xarray(sample)["shot"]) == 300
     assert dfs_pulses.report(sample, "x.html").exists()
     assert dfs_pulses.resume(sample, shots=3000).std["dipole"] < result.std["dipole"] / 2
@@ -129,7 +129,7 @@ def test_the_sample_of_format_1_opens_whole_and_goes_on(sample):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 2", "format version 2 is newer"),
+        ("PRAGMA user_version = 3", "format version 3 is newer"),
         ("PRAGMA application_id = 0", "not a campaign file"),
         ("DROP TABLE blocks", "damaged"),
         ("DELETE FROM meta WHERE key = 'plan'", "damaged: its config or its plan"),

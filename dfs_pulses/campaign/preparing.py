@@ -1,0 +1,46 @@
+"""From a config to an experiment on its instruments' clock."""
+
+from collections.abc import Mapping
+
+from dfs_pulses.config import Config
+from dfs_pulses.config.load import ConfigLike, load_config, naming
+from dfs_pulses.display import printable
+from dfs_pulses.errors import InputError
+from dfs_pulses.experiment.design import design
+from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.experiment.outlook import Outlook
+from dfs_pulses.instruments import Driver
+from dfs_pulses.instruments.wiring import Wiring
+from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated
+from dfs_pulses.views.plan import Plan
+
+
+def plan(
+    config: ConfigLike,
+    *,
+    calibration: CalibrationChoice = True,
+    drivers: Mapping[str, Driver] | None = None,
+) -> Plan:
+    """Choose the vertices and the rates that give the least error per second of lab time.
+
+    Args:
+        config: a TOML file's path, a dict with the same tables, or a `Config`.
+        calibration: True for the one beside the config, if any; False for none; or a file's path.
+        drivers: by name, in addition to the installed ones. No instrument is contacted.
+    """
+    config = load_config(config)
+    experiment, _ = prepare(config, drivers)
+    try:
+        return Plan(calibrated(experiment, calibration, simulated=not config.instruments))
+    except InputError as error:
+        return Plan(experiment.noting(printable(error)))
+
+
+def prepare(
+    config: Config, drivers: Mapping[str, Driver] | None = None
+) -> tuple[Experiment, Wiring]:
+    """The experiment without a calibration, and the instruments on whose clock it lies."""
+    with naming(config.path):
+        wiring = Wiring(config, drivers)
+        experiment = Experiment(config, design(config, wiring.grid, wiring.frame))
+        return experiment.noting(*Outlook(experiment).size_warnings()), wiring

@@ -1,0 +1,181 @@
+"""Ask and tell: the one way in which shots get into a campaign file, whoever plays them."""
+
+import platform
+import secrets
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from datetime import datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.campaign.analysis import replay, result_of
+from dfs_pulses.config import Config
+from dfs_pulses.config.arguments import whole_number
+from dfs_pulses.errors import InputError
+from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.experiment.outlook import Outlook
+from dfs_pulses.experiment.targets import Target, target_errors
+from dfs_pulses.instruments.threads import undisturbed
+from dfs_pulses.storage.campaign_file import CampaignFile, Shots, create, reading
+from dfs_pulses.storage.database import claimed, refuse_existing
+from dfs_pulses.storage.files import PathLike
+from dfs_pulses.views.plan import Plan
+from dfs_pulses.views.result import Result
+
+Player = Literal["rack", "script", "import"]
+_TARGET_MARGIN = 10  # without `shots`, give up at this many times the shots a target should take
+_GOES_ON_BY = {
+    "rack": "`run` began it, so go on with `resume`",
+    "script": "a script played it, so go on with dfs_pulses.start(config, out=FILE) in that script",
+    "import": "its shots were imported, so import a longer table into a new file",
+}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A campaign ends after `shots`, or once the errors are as small as `target`, by name."""
+
+    shots: int
+    target: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, experiment: Experiment, shots: int | None, target: Target | None) -> "Goal | None":
+        """From a user's arguments; None if they give neither."""
+        shots = whole_number("shots", shots)
+        if target is None:
+            return cls(shots) if shots else None
+        errors = target_errors(experiment.config, experiment.model, target)
+        return cls(shots or _TARGET_MARGIN * Outlook(experiment).shots_for(errors), errors)
+
+
+class Recorder:
+    """A campaign that is being written. Its caller has claimed the file.
+
+    A block goes through three steps. `ask` gives its settings. `tell` takes its readings, and does
+    only what the next `ask` needs. `commit` works out its estimates and writes it, which can
+    happen while the next block plays.
+    """
+
+    def __init__(self, file: CampaignFile, goal: Goal) -> None:
+        self.file, self.goal, self.acquisition = file, goal, replay(file)
+        self.unreachable = tuple(Outlook(file.experiment).out_of_reach(goal.target))
+        self.plan = Plan(file.experiment.noting(*self.unreachable))
+        self._told: tuple[int, float, Ints, Ints, Floats, Floats | None] | None = None
+
+    def begin(self, instruments: Mapping[str, str]) -> None:
+        """Note in the file who plays from here on, by the instruments' identities."""
+        software = {name: version(name) for name in ("dfs-pulses", "qupulse", "numpy", "scipy")}
+        self.file.begin_writing()
+        self.file.log(
+            "start",
+            {
+                "first_shot": self.acquisition.shots,
+                "goal": asdict(self.goal),
+                "instruments": dict(instruments),
+                "software": software | {"python": platform.python_version()},
+            },
+        )
+
+    @property
+    def finished(self) -> bool:
+        """A target is judged only by the full fit at the end of a round, ambiguity included."""
+        estimator, target = self.acquisition.estimator, self.goal.target
+        if estimator.shots >= self.goal.shots:
+            return True
+        if not target or not 0 < estimator.shots == estimator.round.start:
+            return False
+        conclusion = estimator.conclude()
+        variances = dict(zip(self.plan.signals, np.diag(conclusion.covariance), strict=True))
+        small = all(variances[name] <= error**2 for name, error in target.items())
+        return small and not conclusion.ambiguous
+
+    def ask(self, most: int) -> Ints | None:
+        """The settings of the next block of at most so many shots, or None at the goal."""
+        if self.finished:
+            return None
+        return self.acquisition.next_block(min(most, self.goal.shots - self.acquisition.shots))
+
+    def tell(
+        self,
+        order: Ints,
+        readings: Ints,
+        times: Floats,
+        ended: float | None = None,
+        truth: Floats | None = None,
+    ) -> None:
+        """Take a block, in the terms of `Shots`. By default it has `ended` just now."""
+        self.commit()
+        first, ended = self.acquisition.shots, ended or time.time()
+        self.acquisition.absorb(order, readings, times, ended)
+        self._told = first, ended, order, readings, times, truth
+
+    def commit(self) -> None:
+        """Write the block that was told last, if that is still to do."""
+        if self._told is not None:
+            with undisturbed():
+                (first, ended, order, readings, times, truth), self._told = self._told, None
+                estimate, std = self.acquisition.estimator.logged()
+                self.file.append(Shots(first, ended, order, readings, estimate, std, times, truth))
+
+    def result(self) -> Result:
+        return result_of(self.file, self.plan, self.acquisition)
+
+
+def new_path(config: Config, out: PathLike | None) -> Path:
+    """`out`, or else a name of the config's and the time's; in any case that of no file yet."""
+    if out is None:
+        stem = f"{Path(config.path or 'campaign').stem}-{datetime.now():%Y%m%d-%H%M%S}"
+        names = (f"{stem}-{count}.dfs" if count else f"{stem}.dfs" for count in range(10**6))
+        out = next(name for name in names if not Path(name).exists())
+    refuse_existing(Path(out))
+    return Path(out)
+
+
+def new_seed(seed: int | None) -> int:
+    """A user's seed, or else a random one."""
+    return secrets.randbits(32) if seed is None else int(whole_number("seed", seed, least=0))
+
+
+@contextmanager
+def created(
+    path: Path,
+    experiment: Experiment,
+    goal: Goal,
+    seed: int,
+    player: Player,
+    simulated: bool = False,
+) -> Iterator[Recorder]:
+    """A new campaign at `path`, which the caller has claimed."""
+    create(path, experiment, seed=seed, simulated=simulated, player=player, goal=asdict(goal))
+    with reading(path) as file:
+        yield Recorder(file, goal)
+
+
+@contextmanager
+def reopened(
+    path: Path, player: Player, shots: int | None, target: Target | None
+) -> Iterator[Recorder]:
+    """A campaign that this `player` began, claimed anew. By default it keeps its last goal."""
+    with reading(path) as file:  # before a lock appears beside a foreign file
+        goal = Goal.of(file.experiment, shots, target)
+        if file.meta["player"] != player:
+            raise InputError(f"{path}: {_GOES_ON_BY[file.meta['player']]}")
+    with claimed(path), reading(path) as file:
+        if shots is not None and shots < file.shots:
+            raise InputError(
+                f"{path} holds {file.shots} shots already; `shots` is the new total, not "
+                "the number to add"
+            )
+        earlier = [file.meta["goal"], *(event["goal"] for event in file.events("start"))]
+        recorder = Recorder(file, goal or Goal(**earlier[-1]))
+        if not recorder.finished and not file.experiment.plays_as_recorded():
+            raise InputError(
+                f"{path}: this release would play other pulses; use the one that began it"
+            )
+        yield recorder

@@ -1,0 +1,124 @@
+"""Finding drift that the config does not announce, and the `wander` that would describe it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.config import Config
+from dfs_pulses.estimation.fit import Fit
+from dfs_pulses.estimation.ladder import CLEAR
+from dfs_pulses.estimation.model import Ladder, Model
+from dfs_pulses.estimation.phasors import TINY, net_phases, phasors_of, wrapped
+from dfs_pulses.estimation.tally import Tally
+
+_FALSE_ALARM = 2e-4  # for a steady campaign, over all vertices and all ways to split it
+_SPLITS = (2, 4, 16)  # pieces of the campaign, to catch slow and faster motion
+_WASHED_OUT = 0.7  # of the expected contrast: below it, a phase may have moved by radians
+_SHARP = 0.1  # rad²: only an epoch whose phase is known this well can be placed on the circle
+_MOVING = 3.0  # a signal's χ² per piece, from which it is named as one that moves
+
+
+@dataclass(frozen=True)
+class _Course:
+    """A vertex's `phase` at its longest time in each epoch, and that phase's inverse variance."""
+
+    phase: Floats
+    weight: Floats
+
+    def in_pieces(self, starts: Ints) -> "_Course":
+        weight = np.add.reduceat(self.weight, starts) + TINY
+        return _Course(np.add.reduceat(self.phase * self.weight, starts) / weight, weight)
+
+    def centred(self) -> Floats:
+        return np.asarray(self.phase - self.phase @ self.weight / (self.weight.sum() + TINY))
+
+
+def drift(config: Config, model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
+    """A warning, if a phase differs between parts of the campaign."""
+    ends = np.cumsum([epoch.shots for epoch in tally.epochs])
+    sums = np.array([epoch.sums for epoch in tally.epochs]).transpose(1, 0, 2)
+    small = _small_motions(model, fit, sums)
+    threshold = _FALSE_ALARM / (len(_SPLITS) + 1) / len(small)
+    courses, moving = [], []
+    for ladder, course in zip(model.signal_ladders, small, strict=True):
+        large = _large_motion(model, ladder, fit, sums, threshold)
+        courses.append(large or course)
+        if large or _chance_if_steady(course, ends) < threshold:
+            moving.append(str(ladder.vertex))
+    if moving:
+        yield (
+            f"The phase of vertex {', '.join(moving[:8])} moves during the campaign, so the "
+            f"estimate is no true mean. To follow it, enter {_advice(config, model, courses, ends)}"
+            f', with correlation_time = "{max(tally.elapsed, 1e-3):.2g} s".'
+        )
+
+
+def _small_motions(model: Model, fit: Fit, sums: Floats) -> list[_Course]:
+    """Each vertex's course to first order about the fit, from `sums` (2, epochs, settings)."""
+    mean, slope = fit.parities(model)
+    weight = model.per_fringe(sums[1] * slope**2) + TINY
+    phase = model.per_fringe((sums[0] - sums[1] * mean) * slope) / weight
+    if model.chopped:
+        phase = phase - phase[:, model.partner]
+        weight = 1 / (1 / weight + 1 / weight[:, model.partner])
+    return [_Course(phase[:, fringe], weight[:, fringe]) for fringe in model.longest]
+
+
+def _large_motion(
+    model: Model, ladder: Ladder, fit: Fit, sums: Floats, threshold: float
+) -> _Course | None:
+    """The course of a vertex whose fringe is washed out in all, but clear in single epochs.
+
+    The shortest rung that shows it is taken, since that wraps least.
+    """
+    washed_out = fit.contrast < _WASHED_OUT * model.contrast
+    if not washed_out[ladder.fringes].any():
+        return None
+    epochs = net_phases(model, phasors_of(model, sums))
+    for fringe in ladder.fringes[washed_out[ladder.fringes]]:
+        clear = (epochs.significance[:, fringe] > CLEAR) & (epochs.variance[:, fringe] < _SHARP)
+        angle, weight = epochs.angle[:, fringe], clear / epochs.variance[:, fringe]
+        centre = np.angle(weight @ np.exp(1j * angle))
+        if (
+            clear.sum() > 1
+            and chdtrc(clear.sum() - 1, weight @ wrapped(angle - centre) ** 2) < threshold
+        ):
+            angle[clear] = np.unwrap(angle[clear])
+            share = model.time[fringe] / model.time[ladder.top]
+            return _Course(angle / share, weight * share**2)
+    return None
+
+
+def _starts(ends: Ints, pieces: int) -> Ints:
+    """The epochs at which about equal pieces of the campaign begin."""
+    return np.unique(np.searchsorted(ends, np.arange(pieces) * ends[-1] / pieces, "right"))
+
+
+def _chance_if_steady(course: _Course, ends: Ints) -> float:
+    """The smallest p-value among the tests for a ramp and for pieces that differ."""
+    middles = _Course(ends - np.diff(ends, prepend=0) / 2, course.weight).centred()
+    ramp = (course.weight * middles) @ course.centred()
+    chances = [chdtrc(1, ramp**2 / (course.weight @ middles**2 + TINY))]
+    for count in _SPLITS:
+        pieces = course.in_pieces(_starts(ends, count))
+        if len(pieces.phase) > 1:
+            chances.append(chdtrc(len(pieces.phase) - 1, pieces.weight @ pieces.centred() ** 2))
+    return float(min(chances))
+
+
+def _advice(config: Config, model: Model, courses: list[_Course], ends: Ints) -> str:
+    """Each moving signal's whole swing, which is a `wander` that keeps up with a ramp too."""
+    pieces = [course.in_pieces(_starts(ends, max(_SPLITS))) for course in courses]
+    gain = model.gain(np.array([piece.weight.sum() for piece in pieces]))
+    known = np.array([piece.weight > 1 for piece in pieces])
+    signals = gain @ (np.array([piece.centred() for piece in pieces]) * known)
+    variances = gain**2 @ (known / np.array([piece.weight for piece in pieces])) + 1e-300
+    chi2 = (signals**2 / variances).mean(axis=1)
+    return " and ".join(
+        f'wander = "{np.ptp(signals[index]):.2g} {signal.unit}" for {signal.name}'
+        for index, signal in enumerate(config.signals)
+        if chi2[index] >= min(_MOVING, chi2.max())
+    )

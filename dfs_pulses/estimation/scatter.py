@@ -1,0 +1,97 @@
+"""Testing the model on phases whose value is known: those of checks, and of spare vertices.
+
+A steady shift b_j of qubit j, which the config does not know of, adds exposure · b to a phase. The
+same shifts bias the signals. See docs/trust.md, "Detect it".
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.special import chdtrc, chdtri, ndtri, stdtrit
+
+from dfs_pulses.arrays import Bools, Floats
+from dfs_pulses.estimation.estimator import Conclusion
+from dfs_pulses.estimation.ladder import CLEAR
+from dfs_pulses.estimation.model import Model
+from dfs_pulses.estimation.phasors import net_phases, phasors_of, wrapped
+
+_FALSE_ALARM = 1e-4
+_INDEPENDENT = 1e-4  # smaller singular values, against the largest, come from rounding k
+_UPPER_95 = 0.975  # the quantile at the end of a 95% interval
+_SIZES = np.geomspace(1e-3, 10, 200)  # of the largest residual: the shifts' variances to try
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """What the known phases say.
+
+    Attributes:
+        chi2, points: their misfit under the statistical and the stated errors, and their number.
+        shift: the rms shift of a qubit in rad/s that explains the rest, or zero if all is well.
+            It is widened so that 95% intervals hold although few points fix it.
+        visible_shift: the rms shift that these data would have noticed about half of the time.
+    """
+
+    chi2: float = 0.0
+    points: int = 0
+    shift: float = 0.0
+    visible_shift: float = np.inf
+
+    @property
+    def unexplained(self) -> bool:
+        return self.points > 0 and bool(chdtrc(self.points, self.chi2) < _FALSE_ALARM)
+
+
+def scatter(model: Model, conclusion: Conclusion, exposure: Floats, stated: Floats) -> Scatter:
+    """Hold the known phases against their errors.
+
+    Rows are the V vertices, then the checks. `exposure` (rows, qubits) is each one's phase per
+    rad/s of shift, and `stated` (rows, rows) the covariance that the stated uncertainties give.
+    """
+    rows, residual, variance = _residuals(model, conclusion)
+    design = model.signal_design[np.concatenate([model.longest, model.checks])] * rows[:, None]
+    design[len(model.longest) :] = 0  # a check feels the signals only by the rounding of its k
+    if not rows.any() or not (blind := null_space(design[rows].T, _INDEPENDENT).T).size:
+        return Scatter()
+    # Keep the combinations of phases that no signal moves, and whiten them.
+    covariance = (np.diag(variance) + stated)[np.ix_(rows, rows)]
+    whiten = np.linalg.solve(np.linalg.cholesky(blind @ covariance @ blind.T), blind)
+    misses = whiten @ residual[rows]
+    found = Scatter(float(misses @ misses), len(misses))
+
+    # Along these axes, shifts of unit variance add `loads` to the variance of the misses.
+    axes, sizes, _ = np.linalg.svd(whiten @ exposure[rows], full_matrices=False)
+    felt = sizes > _INDEPENDENT * np.linalg.norm(whiten, 2) * np.linalg.norm(exposure[rows], 2)
+    if not felt.any():
+        return found
+    loads, misses = sizes[felt] ** 2, axes[:, felt].T @ misses
+    visible = np.sqrt((chdtri(found.points, _FALSE_ALARM) - found.points) / loads.sum())
+    shift = _likeliest_shift(misses, loads) if found.unexplained else 0.0
+    return Scatter(found.chi2, found.points, shift, float(visible))
+
+
+def _residuals(model: Model, conclusion: Conclusion) -> tuple[Bools, Floats, Floats]:
+    """For each row: whether it is measured, its phase less the signals' part, and its variance."""
+    net, checks = net_phases(model, phasors_of(model, conclusion.tally.sums)), model.checks
+    if conclusion.fit is None:  # tracked vertices have no steady phase
+        nothing: Floats = np.zeros(len(model.longest))
+        locked, phase, variance = nothing > 0, nothing, nothing
+    else:
+        vertices = conclusion.fit.vertices
+        locked, variance = vertices.locked, vertices.variance
+        phase = vertices.phase - model.slopes[model.longest] @ conclusion.value
+    check_phase = wrapped(net.angle[checks] - model.slopes[checks] @ conclusion.value)
+    return (
+        np.concatenate([locked, net.significance[checks] > CLEAR]),
+        np.concatenate([phase, check_phase]),
+        np.concatenate([variance, net.variance[checks]]),
+    )
+
+
+def _likeliest_shift(misses: Floats, loads: Floats) -> float:
+    """The σ for which misses of variance 1 + σ² loads are likeliest, times Student's factor."""
+    trials = _SIZES * np.max(misses**2 / loads)
+    variances = 1 + trials[:, None] * loads
+    best = trials[np.argmin(np.sum(misses**2 / variances + np.log(variances), axis=1))]
+    return float(np.sqrt(best) * stdtrit(len(misses), _UPPER_95) / ndtri(_UPPER_95))

@@ -1,0 +1,45 @@
+"""What a campaign's shots show, with its systematic error and the verdict on its error bars."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfs_pulses.estimation.estimator import Conclusion
+from dfs_pulses.estimation.health import check_health, is_reliable
+from dfs_pulses.estimation.scatter import Scatter, scatter
+from dfs_pulses.experiment.budget import Budget, row_exposure, stated_loads
+from dfs_pulses.experiment.experiment import Experiment
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """`health` holds the warnings by kind.
+
+    `unnoticed` is the error from steady shifts just small enough to pass the checks, if any exist.
+    """
+
+    conclusion: Conclusion
+    budget: Budget
+    scatter: Scatter
+    unnoticed: Budget | None
+    health: dict[str, str]
+
+    @property
+    def reliable(self) -> bool:
+        return is_reliable(self.health)
+
+
+def assess(experiment: Experiment, conclusion: Conclusion) -> Assessment:
+    """Budget the stated uncertainties, test the rest on the checks, and look for faults."""
+    model, exposure = experiment.model, row_exposure(experiment)
+    loads = stated_loads(experiment, conclusion.value, np.sqrt(np.diag(conclusion.covariance)))
+    stated = np.hstack(list(loads.values()))
+    found = scatter(model, conclusion, exposure, stated @ stated.T)
+    budget = Budget.of(conclusion.gain, loads | {"scatter": exposure * found.shift})
+    unnoticed = None
+    if len(model.checks) and np.isfinite(found.visible_shift):
+        unnoticed = Budget.of(conclusion.gain, {"scatter": exposure * found.visible_shift})
+    health = check_health(
+        experiment.config, model, experiment.readout, conclusion, found, budget.std
+    )
+    return Assessment(conclusion, budget, found, unnoticed, health)

@@ -1,0 +1,99 @@
+"""The systematic error that the config's stated uncertainties cause. See docs/trust.md.
+
+Each cause is a set of independent unknowns of unit variance. Its *loads* (rows, unknowns) say how
+much phase each unknown adds to each row, where the rows are the vertices and then the checks.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dfs_pulses.arrays import Floats
+from dfs_pulses.config import Config
+from dfs_pulses.config.model import Source
+from dfs_pulses.experiment.experiment import Experiment
+
+# Each cause, and what would make it smaller.
+CAUSES = {
+    "positions": "array.position_std, or the steady gradients",
+    "sensitivities": "platform.sensitivity_std, or the steady fields",
+    "detunings": "platform.detuning_std",
+    "leakage": "the noise's `mean`, or the clock's grid",
+    "scatter": "the config's list of fields and uncertainties",
+}
+_STEP = 1e-3  # of a position's uncertainty, for the numerical derivative of a profile
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The covariance (s, s) that each cause adds to the amplitudes."""
+
+    by_cause: Mapping[str, Floats]
+
+    @classmethod
+    def of(cls, gain: Floats, loads: Mapping[str, Floats]) -> "Budget":
+        """`gain` (s, V) is how the amplitudes move with the vertices' phases."""
+        errors = {cause: gain @ load[: gain.shape[1]] for cause, load in loads.items()}
+        none = np.zeros((len(gain), 0))
+        return cls({c: errors.get(c, none) @ errors.get(c, none).T for c in CAUSES})
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return np.asarray(np.sum(list(self.by_cause.values()), axis=0))
+
+    @property
+    def std(self) -> Floats:
+        """(s,) of all causes together."""
+        return np.sqrt(np.diag(self.covariance))
+
+    def largest_cause(self, signal: int) -> str:
+        return max(self.by_cause, key=lambda cause: self.by_cause[cause][signal, signal])
+
+
+def states_uncertainties(config: Config) -> bool:
+    """Whether the config says how far the lab may differ from it."""
+    platform = config.platform
+    return bool(config.position_std or platform.sensitivity_std or platform.detuning_std)
+
+
+def row_exposure(experiment: Experiment) -> Floats:
+    """(rows, qubits) the phase per rad/s of a qubit's shift."""
+    model = experiment.model
+    return np.asarray(experiment.exposure[np.concatenate([model.longest, model.checks])])
+
+
+def stated_loads(experiment: Experiment, value: Floats, spread: Floats) -> dict[str, Floats]:
+    """The loads of each stated cause, for amplitudes of `value` ± `spread`, both (s,).
+
+    Chopping and lock-in cancel all that is steady, and leave the errors that grow with the signals.
+    """
+    config, exposure = experiment.config, row_exposure(experiment)
+    platform, steady = config.platform, not (config.chop or config.frequency)
+    means = np.array([noise.mean * steady for noise in config.noises])
+    sources: list[Source] = [*config.signals, *config.noises]
+
+    def rms(shapes: Floats) -> Floats:
+        """(qubits,) of the sum of `shapes` (sources, qubits), each times its amplitude."""
+        known = np.concatenate([value, means]) @ shapes
+        return np.asarray(np.sqrt(known**2 + spread**2 @ shapes[: len(spread)] ** 2))
+
+    loads = {"leakage": (exposure @ (means @ config.noise_coupling))[:, None]}
+    if config.position_std:
+        by_axis = [rms(_slopes(config, sources, axis)) for axis in range(3)]
+        loads["positions"] = exposure * np.linalg.norm(by_axis, axis=0)
+    if platform.sensitivity_std:
+        shifts = rms(np.array([source.coupling for source in sources]))
+        loads["sensitivities"] = exposure * shifts * platform.sensitivity_std
+    if platform.detuning_std and steady:
+        loads["detunings"] = exposure * 2 * np.pi * np.array(platform.detuning_std)
+    return loads
+
+
+def _slopes(config: Config, sources: list[Source], axis: int) -> Floats:
+    """(sources, qubits) how each coupling changes with each sensor off by its std along an axis."""
+    positions = np.array(config.positions)
+    step = _STEP * np.array(config.position_std) * np.eye(3)[axis]
+    changes = [x.coupling_at(positions + step) - x.coupling_at(positions - step) for x in sources]
+    return np.array(changes) / (2 * _STEP)

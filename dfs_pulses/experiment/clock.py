@@ -1,0 +1,41 @@
+"""Lab time: seconds since a campaign's first shot, pauses included."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfs_pulses.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Span:
+    """The computer's clock, in Unix seconds, just before a block began and after it ended."""
+
+    began: float
+    ended: float
+
+
+class LabClock:
+    """Places blocks in lab time. It never runs backwards, even if the clock is set back."""
+
+    def __init__(self) -> None:
+        self._free_at = 0.0  # the lab time at which the last shot ended
+        self._last_reading: float | None = None
+
+    def times(self, durations: Floats, span: Span | None = None) -> Floats:
+        """When each of the next shots begins, from their `durations` (shots,) in seconds.
+
+        Without a `span` they follow the last shot back to back, as in the simulated lab. With one,
+        they follow after the pause that the clock shows, spread evenly over the time they took.
+        """
+        start = self._free_at
+        if span is not None:
+            if self._last_reading is not None:
+                start += max(0.0, span.began - self._last_reading)
+            durations = durations * max(1.0, (span.ended - span.began) / durations.sum())
+        # Added one by one, so that not even the rounding depends on where blocks end.
+        return np.cumsum(np.concatenate([[start], durations[:-1]]))
+
+    def advance(self, last_start: float, last_duration: float, reading: float | None) -> None:
+        """Note when a block's last shot began, and the computer's clock when it had ended."""
+        self._free_at, self._last_reading = last_start + last_duration, reading

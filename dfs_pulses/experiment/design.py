@@ -1,0 +1,169 @@
+"""From a config to the record of its plan: vertices, ladders of sensing times, and settings."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dfs_pulses.arrays import Bools, Floats
+from dfs_pulses.config import Config
+from dfs_pulses.display import duration
+from dfs_pulses.errors import InputError
+from dfs_pulses.estimation.model import CHOPPED_SHARE, UNWRAPPED_PHASE
+from dfs_pulses.experiment.records import FringeRecord, PlanRecord, even_settings
+from dfs_pulses.experiment.vertices import (
+    LEAST_INFORMATION,
+    RunPair,
+    choose_checks,
+    choose_vertices,
+    run_pair,
+)
+from dfs_pulses.sequencing.pulse_fields import bias_warnings
+from dfs_pulses.sequencing.schedule import Sequencer, sequencer_for
+
+_PHASES = 16  # at the longest time: never more than 11° from the steepest point
+_FEW_PHASES = 4  # on short rungs, and all that digital gates can set
+_RUNG_RATIOS = 2, 3  # a rung is this many times shorter than the next, at least and at most
+_WANDER_SIGMAS = 3.5  # a wandering signal is this far from its mean for 0.05% of the time
+_ROUNDING = 1e-9  # of a phase of order one, or of the largest singular value
+
+
+def design(config: Config, grid: int, frame: int) -> PlanRecord:
+    """The plan for instruments whose edges lie on `grid` and whose shots fill `frame`, in ns."""
+    sequencer = sequencer_for(config, grid, frame)
+    time = _playable(config, sequencer, config.sensing_time)
+    choice = choose_vertices(config, sequencer, time)
+    checks = choose_checks(config) if config.check_share else np.zeros((0, config.qubits))
+
+    coupling, exposure = config.signal_coupling, time * sequencer.gain
+    slopes = choice.vertices @ coupling.T * exposure
+    scale = 1 / (np.linalg.norm(coupling, axis=1) * exposure + ~coupling.any(axis=1))
+    bounds = _bounds(config, slopes)
+    reach = np.abs(slopes) @ bounds
+    ladders = [
+        [run_pair(sequencer, vertex, rung) for rung in _rungs(config, sequencer, time, float(most))]
+        for vertex, most in zip(choice.vertices, reach, strict=True)
+    ]
+    ladders += [[run_pair(sequencer, check, time)] for check in checks]
+    fringes = list(_fringes(config, ladders, len(choice.vertices)))
+    if max(fringe.contrast for fringe in fringes) ** 2 < LEAST_INFORMATION:
+        raise InputError("the noise leaves no contrast at all; shorten sensing.time")
+
+    # A signal without a range is taken to keep the phase within half a turn.
+    felt = np.abs(slopes * scale) > _ROUNDING
+    reach = np.where(felt[:, bounds == 0].any(axis=1), np.maximum(reach, np.pi), reach)
+    unranged = felt.any(axis=0) & np.array([signal.range is None for signal in config.signals])
+    for_signals = (CHOPPED_SHARE if config.chop else 1) * (
+        1 - config.check_share * bool(len(checks))
+    )
+    _, sizes, directions = np.linalg.svd(slopes * scale, full_matrices=False)
+    return PlanRecord(
+        vertices=choice.vertices.tolist(),
+        rates=choice.rates.tolist(),
+        lower_bound=choice.lower_bound / for_signals,
+        fringes=tuple(fringes),
+        settings=even_settings(fringe.phases for fringe in fringes),
+        reach=reach.tolist(),
+        scale=scale.tolist(),
+        span=directions[sizes > _ROUNDING * sizes[0]].T.tolist(),
+        grid=grid,
+        frame=frame,
+        notes=tuple(_notes(config, sequencer, ladders, unranged, len(checks))),
+        checks=tuple(map(tuple, checks.tolist())),
+        gain=sequencer.gain,
+    )
+
+
+def half_turn_amplitudes(slopes: Floats) -> Floats:
+    """(s,) the amplitudes that turn some vertex's phase by π, for `slopes` (V, s)."""
+    steepest = np.abs(slopes).max(axis=0)
+    return np.asarray(np.pi / np.where(steepest > 0, steepest, np.inf))
+
+
+def _bounds(config: Config, slopes: Floats) -> Floats:
+    """(s,) how far from zero each signal may be at any moment; zero if that is not known."""
+    return np.array(
+        [
+            (signal.range or half_turn) + _WANDER_SIGMAS * signal.wander
+            if signal.wander
+            else signal.range or 0.0
+            for signal, half_turn in zip(config.signals, half_turn_amplitudes(slopes), strict=True)
+        ]
+    )
+
+
+def _rungs(config: Config, sequencer: Sequencer, time: float, reach: float) -> list[float]:
+    """Sensing times up to `time`, of which the shortest cannot wrap a phase within ± `reach`."""
+    if reach <= UNWRAPPED_PHASE:
+        return [time]
+    least_ratio, most_ratio = _RUNG_RATIOS
+    span = max(least_ratio, reach / UNWRAPPED_PHASE)  # of the longest time over the shortest
+    steps = math.ceil(math.log(span, most_ratio))
+    shorter = [time * span ** (-step / steps) for step in range(steps, 0, -1)]
+    return sorted({time, *(_playable(config, sequencer, rung) for rung in shorter)})
+
+
+def _playable(config: Config, sequencer: Sequencer, time: float) -> float:
+    """The nearest sensing time at or below this one that the sequencer can play."""
+    if time >= sequencer.shortest_time * (1 - _ROUNDING):
+        return sequencer.allowed_time(time)
+    clock = "sensing.frequency" if config.frequency else f"the grid of {sequencer.controls.grid} ns"
+    ranges = ", ".join(f"{s.name} ± {s.range:g} {s.unit}" for s in config.signals if s.range)
+    cure = f"the ranges ({ranges}) and any `wander` need it to count the fringes, so narrow them"
+    raise InputError(
+        f"a sensing time of {time:.3g} s is too short for {clock}; "
+        + ("lengthen sensing.time" if time == config.sensing_time else cure)
+    )
+
+
+def _fringes(config: Config, ladders: list[list[RunPair]], vertices: int) -> Iterator[FringeRecord]:
+    """Vertex by vertex, with the source on and then off, by rising time."""
+    for vertex, ladder in enumerate(ladders):
+        for source in (True, False) if config.chop else (True,):
+            for pair in ladder:
+                run, opposite = pair.runs
+                finely = pair is ladder[-1] and config.platform.drive == "iq"
+                yield FringeRecord(
+                    vertex=vertex,
+                    time=run.time,
+                    cycles=run.cycles,
+                    phases=_PHASES if finely else _FEW_PHASES,
+                    played=(run.k.tolist(), opposite.k.tolist()),
+                    contrast=config.platform.contrast or pair.contrast,
+                    duration=pair.duration,
+                    source=source,
+                    check=vertex >= vertices,
+                    inverted=all(prediction.inverted for prediction in pair.predictions),
+                    fragile=any(prediction.fragile for prediction in pair.predictions),
+                )
+
+
+def _notes(
+    config: Config, sequencer: Sequencer, ladders: list[list[RunPair]], unranged: Bools, checks: int
+) -> Iterator[str]:
+    if unranged.any():
+        names = ", ".join(config.names[index] for index in np.flatnonzero(unranged))
+        yield f"No `range` is given for {names}: phases beyond ±π would be misread."
+    longest = [ladder[-1].runs[0] for ladder in ladders[: len(ladders) - checks]]
+    if not math.isclose(longest[0].time, config.sensing_time):
+        yield f"The window is cut to {duration(longest[0].time)}, a whole number of periods."
+    yield from bias_warnings(sequencer, longest)
+    if config.platform.drive == "digital":
+        yield "Digital gates set only four analysis phases: errors may be up to 1.4 times larger."
+    if config.check_share and not checks:
+        yield (
+            "The array has no spare dimension: every run feels a signal or the noise, so none can "
+            "test the model, and check_share has no effect. Add a sensor, or use `chop`."
+        )
+    predictions = (each for ladder in ladders for pair in ladder for each in pair.predictions)
+    if any(prediction.fragile for prediction in predictions) and not config.chop:
+        yield (
+            "The stated hum is strong enough to invert a fringe, so no result will be reliable. "
+            "Raise sensing.cycles or leave them to be chosen, change sensing.time, or use `chop`."
+        )
+    listed = [source.name for source in (*config.signals, *config.noises) if not source.profile]
+    if config.position_std and listed:
+        yield (
+            f"position_std has no effect on {', '.join(listed)}, as `values` do not say how a "
+            "field changes with position. Give a `profile` to have it in the error budget."
+        )

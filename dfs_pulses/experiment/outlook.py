@@ -1,0 +1,180 @@
+"""What to expect of an experiment before its first shot: errors, times and warnings."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dfs_pulses.arrays import Floats
+from dfs_pulses.display import duration
+from dfs_pulses.estimation.model import CHOPPED_SHARE
+from dfs_pulses.estimation.readout import Readout
+from dfs_pulses.experiment.array_size import size_warning
+from dfs_pulses.experiment.budget import CAUSES, Budget, stated_loads
+from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.experiment.forecast import Forecast, forecast
+from dfs_pulses.sequencing.contrast import predict
+
+_SHOTS_TO_SEE = 50  # at a contrast of 1, for a fringe to stand five standard errors out
+_MINOR_RATE = 0.01  # of the largest: a vertex that is played less is not waited for
+_RARE_RATE = 1e-3
+_LONG_WARM_UP = 20_000  # shots: twice a campaign of the default length
+_SHAKY_PHASE = 0.35  # rad: a tracked phase that is known less well cannot use the longest time
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Covariances are (signals, signals), and hold for what the experiment's model fixes."""
+
+    experiment: Experiment
+
+    @cached_property
+    def _phase_information(self) -> Floats:
+        """(V,) what one shot of the campaign tells, on average, about each vertex's phase."""
+        model = self.experiment.model
+        information = model.rates[: len(model.longest)] * model.contrast[model.longest] ** 2
+        return information * self.experiment.efficiency * (CHOPPED_SHARE if model.chopped else 1)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The Cramér-Rao bound per shot."""
+        return self.experiment.model.covariance(self._phase_information)
+
+    @property
+    def merit(self) -> float:
+        return float(np.sum(self.covariance * self.experiment.config.weights))
+
+    @cached_property
+    def tracking_covariance(self) -> Floats:
+        """Of the present values in the long run; zero for steady signals."""
+        experiment = self.experiment
+        if not experiment.tracking:
+            return np.zeros_like(self.covariance)
+        slopes = experiment.model.slopes[experiment.model.longest]
+        rate = slopes.T * self._phase_information @ slopes / experiment.shot_duration
+        return experiment.motion.tracking_covariance(rate)
+
+    @cached_property
+    def budget(self) -> Budget:
+        """For amplitudes that may lie anywhere in their ranges."""
+        experiment, motion = self.experiment, self.experiment.motion
+        spread = np.hypot(motion.mean_std, motion.wander)
+        gain = experiment.model.gain(self._phase_information)
+        return Budget.of(gain, stated_loads(experiment, 0 * spread, spread))
+
+    @property
+    def useful_time(self) -> Floats:
+        """(s,) the lab time at which the statistical error has fallen to the systematic one."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shots = np.diag(self.covariance) / np.diag(self.budget.covariance)
+        return np.asarray(shots * self.experiment.shot_duration)
+
+    @cached_property
+    def leakage(self) -> Floats:
+        """(V, noise sources) the larger |N k| of the two signs of k, as they are really played.
+
+        N has each qubit's sensitivity in it, and is scaled to the peak of the source's profile.
+        """
+        experiment, coupling = self.experiment, self.experiment.config.noise_coupling
+        peaks = np.array([np.abs(noise.values).max() for noise in experiment.config.noises])
+        shapes = coupling * (peaks / np.maximum(np.abs(coupling).max(axis=1), 1e-300))[:, None]
+        leaks = [
+            [run.leak for run in experiment.runs[f].values()] for f in experiment.model.longest
+        ]
+        return np.asarray(np.abs(np.array(leaks) @ shapes.T).max(axis=1))
+
+    @property
+    def warm_up(self) -> float:
+        """Roughly the shots until the fringes stand out and every rung of the ladder is climbed."""
+        model = self.experiment.model
+        each = np.bincount(model.vertex, _SHOTS_TO_SEE / np.maximum(model.contrast, 1e-40) ** 2)
+        rates = model.rates[: len(model.longest)]
+        shots = (each[: len(rates)] / rates)[rates > _MINOR_RATE * rates.max()]
+        return float(shots.max() / self.experiment.efficiency)
+
+    def shots_for(self, errors: Mapping[str, float]) -> int:
+        """Until the statistical errors are this small, by signal name."""
+        variances = dict(zip(self.experiment.config.names, np.diag(self.covariance), strict=True))
+        bound = max(variances[name] / error**2 for name, error in errors.items())
+        return math.ceil(min(1e300, bound + self.warm_up))
+
+    def out_of_reach(self, errors: Mapping[str, float]) -> Iterator[str]:
+        """A warning for each target error that no number of shots can really give."""
+        for index, signal in enumerate(self.experiment.config.signals):
+            target, unit = errors.get(signal.name, math.inf), f" {signal.unit}".rstrip()
+            said = f"The target of {target:.3g}{unit} for {signal.name} lies below its"
+            if target < (floor := self.budget.std[index]):
+                yield (
+                    f"{said} systematic error of {floor:.3g}{unit}, a floor that more shots do not "
+                    f"lower. Improve {CAUSES[self.budget.largest_cause(index)]}."
+                )
+            if target < (floor := math.sqrt(self.tracking_covariance[index, index])):
+                yield f"{said} tracking error of {floor:.3g}{unit}, so it will not be reached."
+
+    @cached_property
+    def configured(self) -> "Outlook":
+        """The same without a calibration."""
+        calibrated = self.experiment.calibration is not None
+        return Outlook(replace(self.experiment, calibration=None)) if calibrated else self
+
+    @cached_property
+    def _own_readouts(self) -> Floats:
+        """(qubits,) the information that each qubit's readout would keep with its own detector."""
+        platform = self.experiment.config.platform
+        if platform.detectors:
+            return Readout.of(platform.model_copy(update={"detectors": ()})).efficiencies
+        return self.experiment.readout.efficiencies
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        """The baselines share what a calibration or a measured contrast says of the GHZ runs."""
+        experiment, record = self.experiment, self.experiment.record
+        model, rates = experiment.model, np.array(record.rates)
+        predicted = [predict(experiment.sequencer, experiment.runs[f][1]) for f in model.longest]
+        contrast = np.array([prediction.contrast for prediction in predicted])
+        if experiment.config.platform.contrast is None:
+            contrast = np.array([record.fringes[fringe].contrast for fringe in model.longest])
+        ideal_merit = np.sum(model.covariance(rates * contrast**2) * experiment.config.weights)
+        return forecast(
+            experiment.config.model_copy(update={"check_share": experiment.check_share}),
+            experiment.sequencer,
+            np.array(record.vertices),
+            rates,
+            self._own_readouts,
+            share=float(ideal_merit / self.merit),
+        )
+
+    def size_warnings(self) -> list[str]:
+        """Whether smaller GHZ states would do better. This takes a moment for large arrays."""
+        experiment, record = self.experiment, self.experiment.record
+        plan = np.array(record.vertices), np.array(record.rates)
+        found = size_warning(experiment.config, experiment.sequencer, *plan, self._own_readouts)
+        return [found] if found else []
+
+    def concerns(self) -> Iterator[str]:
+        """Warnings that depend on the calibration, and so are not part of the record."""
+        experiment, model = self.experiment, self.experiment.model
+        for vertex, rate in enumerate(experiment.record.rates):
+            if rate < _RARE_RATE:
+                yield (
+                    f"Vertex {vertex} is played once in {1 / rate:.2g} shots. If a signal depends "
+                    "on it, check objective.weights, which count in each signal's unit."
+                )
+        if self.warm_up > _LONG_WARM_UP:
+            yield (
+                f"The readout and heralding keep {experiment.efficiency:.2g} of the information, "
+                f"and the contrast is {model.contrast[model.longest].min():.2g}: it takes about "
+                f"{self.warm_up:.2g} shots ({duration(self.warm_up * experiment.shot_duration)}) "
+                "just to see the fringes."
+            )
+        slopes = model.slopes[model.longest]
+        if (
+            phase := np.sqrt(np.diag(slopes @ self.tracking_covariance @ slopes.T).max())
+        ) > _SHAKY_PHASE:
+            yield (
+                f"The signals wander so fast that a phase can be followed only to {phase:.2g} rad. "
+                "Tracking will fall back on shorter times, with larger errors than predicted; "
+                "shorten sensing.time."
+            )

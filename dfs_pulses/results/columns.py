@@ -1,0 +1,123 @@
+"""The columns of an export, each with its meaning and the way to get its values."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dfs_pulses.arrays import Bools, Floats, Ints
+from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.storage.campaign_file import CampaignFile, Shots
+
+
+@dataclass(frozen=True)
+class _Block:
+    """A block's `shots`, and what several columns derive from them."""
+
+    experiment: Experiment
+    shots: Shots
+
+    @cached_property
+    def _outcomes(self) -> Any:
+        return self.experiment.outcomes(self.shots.setting, self.shots.readings, self.shots.time)
+
+    @cached_property
+    def bits(self) -> Ints:
+        return np.asarray(self._outcomes.weights < 0, dtype=np.int8)
+
+    @property
+    def heralded(self) -> Bools:
+        return np.asarray(self._outcomes.kept)
+
+    @cached_property
+    def truth(self) -> Floats:
+        steady = np.tile(self.experiment.config.simulation.truth, (len(self.shots.time), 1))
+        return steady if self.shots.truth is None else self.shots.truth
+
+
+@dataclass(frozen=True)
+class Column:
+    """`values` gives a block's entries, (shots,)."""
+
+    name: str
+    dtype: str
+    meaning: str
+    values: Callable[[_Block], Any]
+    unit: str = "1"
+
+
+def columns_of(campaign: CampaignFile) -> list[Column]:
+    """In the order of the export. New ones go at the end, for scripts that count them."""
+    config, settings = campaign.experiment.config, campaign.experiment.settings
+    platform = config.platform
+
+    def of_setting(name: str, dtype: str, meaning: str, table: Any, unit: str = "1") -> Column:
+        return Column(name, dtype, meaning, lambda b: table.astype(dtype)[b.shots.setting], unit)
+
+    def of_detectors(
+        prefix: str, dtype: str, meaning: str, table: Callable[[_Block], Any]
+    ) -> Iterator[Column]:
+        for index, group in enumerate(platform.detector_groups):
+            qubits = f"qubit {group[0]}" if len(group) == 1 else f"the sum of qubits {list(group)}"
+            yield Column(f"{prefix}{group[0]}", dtype, f"{meaning} {qubits}", _part(table, index))
+
+    def of_signals(prefix: str, meaning: str, table: Callable[[_Block], Any]) -> Iterator[Column]:
+        for index, signal in enumerate(config.signals):
+            name, unit = signal.name, signal.unit or "1"
+            yield Column(
+                f"{prefix}_{name}", "f8", f"{meaning} of {name}", _part(table, index), unit
+            )
+
+    columns = [
+        Column("shot", "i8", "shot number", lambda b: b.shots.first + np.arange(len(b.bits))),
+        Column("setting", "i4", "number of the program played", lambda b: b.shots.setting),
+        Column(
+            "parity",
+            "i1",
+            "product of 1 - 2 bit; 0 after a failed herald",
+            lambda b: (1 - 2 * b.bits).prod(axis=1) * b.heralded,
+        ),
+        *of_detectors("q", "i1", "likelier state of", lambda b: b.bits),
+        *of_signals("est", "estimate", lambda b: b.shots.estimate),
+        *of_signals("std", "standard error", lambda b: b.shots.std),
+        of_setting("vertex", "i4", "number of the vertex", settings.vertex),
+        of_setting("sensing_time", "f8", "sensing time", settings.time, "s"),
+        of_setting(
+            "theta",
+            "f8",
+            "analysis phase: the mean parity is C cos(phi + theta)",
+            settings.theta,
+            "rad",
+        ),
+    ]
+    if platform.readout == "counts" or platform.detectors:
+        columns += of_detectors("counts", "u4", "raw reading of", lambda b: b.shots.readings)
+    if "herald" in platform.measurements:
+        meaning = "whether the preparation succeeded"
+        columns.append(Column("heralded", "i1", meaning, lambda b: b.heralded.astype(int)))
+    columns.append(
+        Column("time", "f8", "lab time since the first shot", lambda b: b.shots.time, "s")
+    )
+    if config.chop:
+        columns.append(of_setting("source", "i1", "whether the source was on", settings.source))
+    if settings.check.any():
+        columns.append(
+            of_setting("check", "i1", "whether the run only tests the model", settings.check)
+        )
+    if campaign.meta["simulated"]:
+        columns += of_signals("true", "simulated amplitude", lambda b: b.truth)
+    return columns
+
+
+def _part(table: Callable[[_Block], Any], index: int) -> Callable[[_Block], Any]:
+    return lambda block: table(block)[:, index]
+
+
+def rows_of(campaign: CampaignFile, shots: int | None) -> Iterator[list[Any]]:
+    """For each block, an array for each column."""
+    columns = columns_of(campaign)
+    for stored in campaign.blocks(shots):
+        block = _Block(campaign.experiment, stored)
+        yield [column.values(block) for column in columns]

@@ -1,0 +1,104 @@
+"""Where a calibration is kept, and whether it still holds."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from dfs_pulses.config import Config
+from dfs_pulses.config.text import read_text
+from dfs_pulses.errors import InputError
+from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.experiment.records import Calibration
+from dfs_pulses.storage.files import PathLike
+
+# True: the one beside the config, if there is one. False: none. Or a file's path.
+CalibrationChoice = bool | PathLike
+_OLD_DAYS = 7
+_MAX_MEGABYTES = 100
+_BELIEFS = {"contrast", "sensitivity_std", "detuning_std"}  # these change no pulse and no reading
+_CURE = "Run `calibrate` again, or go without by --no-calibration."
+_UNCALIBRATED = (
+    "These instruments have no calibration. A phase error of the apparatus costs contrast, and "
+    "one near π gives a wrong estimate that may pass unflagged; run `calibrate` first."
+)
+
+
+def default_path(config: Config, dry_run: bool) -> Path | None:
+    """A rehearsal keeps its own file, so that it never replaces what real instruments gave."""
+    rehearsal = ".dry-run" * (dry_run and bool(config.instruments))
+    return Path(config.path).with_suffix(f"{rehearsal}.calibration.json") if config.path else None
+
+
+def conditions(experiment: Experiment, simulated: bool) -> dict[str, Any]:
+    """All that contrast, offsets and counts depend on, as far as the config tells."""
+    config, record = experiment.config.model_dump(mode="json"), experiment.record
+    platform = {key: value for key, value in config["platform"].items() if key not in _BELIEFS}
+    return {f"platform.{key}": value for key, value in platform.items()} | {
+        "simulated": simulated,
+        "instruments": config["instruments"],
+        "positions": config["positions"],
+        "noise shapes": [noise["values"] for noise in config["noises"]],
+        "vertices": [list(vertex) for vertex in (*record.vertices, *record.checks)],
+        "sensing times": [fringe.time for fringe in record.fringes],
+        "cycles": [fringe.cycles for fringe in record.fringes],
+        "frequency": config["frequency"],
+    }
+
+
+def calibrated(experiment: Experiment, choice: CalibrationChoice, simulated: bool) -> Experiment:
+    """The experiment with the chosen calibration, for the simulated lab or for a real one."""
+    config = experiment.config
+    if choice is False:
+        return experiment
+    path = default_path(config, dry_run=simulated) if choice is True else Path(choice)
+    # Without instruments, what lies beside the config can only have come from the simulated lab.
+    rehearsed = not simulated and not config.instruments
+    if path is None or (choice is True and (rehearsed or not path.exists())):
+        needed = config.instruments and not simulated and not config.chop
+        return experiment.noting(_UNCALIBRATED) if needed else experiment
+    calibration = _read(path, experiment, simulated)
+    if (days := (datetime.now(UTC) - calibration.date).days) >= _OLD_DAYS:
+        experiment = experiment.noting(
+            f"The calibration of {calibration.date:%Y-%m-%d %H:%M %Z} is {days} days old; "
+            "consider `calibrate`."
+        )
+    return replace(experiment, calibration=calibration)
+
+
+def _read(path: Path, experiment: Experiment, simulated: bool) -> Calibration:
+    try:
+        calibration = Calibration.model_validate_json(read_text(path, _MAX_MEGABYTES)[0])
+    except ValidationError:
+        raise InputError(f"{path} is damaged, or not a calibration. {_CURE}") from None
+    now = conditions(experiment, simulated)
+    if changed := [key for key in now if not _same(now[key], calibration.holds_for.get(key))]:
+        raise InputError(
+            f"The calibration {path} of {calibration.date:%Y-%m-%d %H:%M %Z} no longer fits and "
+            f"is not used; what changed: {', '.join(changed)}. {_CURE}"
+        )
+    sizes = {len(row) for state in calibration.counts for row in state}
+    shape = len(calibration.fringes), [len(state) for state in calibration.counts], len(sizes)
+    detectors = len(experiment.config.platform.detector_groups)
+    if shape != (len(experiment.record.fringes), [detectors] * 2, 1):
+        raise InputError(f"{path} is damaged. {_CURE}")
+    return calibration
+
+
+def _same(new: Any, old: Any) -> bool:
+    """Vertices and times come out of a solver, whose last digits differ between computers.
+
+    An option that is switched off equals one that an older calibration does not list.
+    """
+    if old is None:
+        return not new
+    if new == old or not (isinstance(new, list) and isinstance(old, list)):
+        return bool(new == old)
+    try:
+        a, b = np.array(new, dtype=float), np.array(old, dtype=float)
+    except (ValueError, TypeError):
+        return False
+    return a.shape == b.shape and bool(np.allclose(a, b, rtol=1e-7, atol=1e-12))

@@ -1,0 +1,27 @@
+"""From each format of the campaign file to the next. docs/file-format.md lists the differences."""
+
+from typing import Any
+
+from dfs_pulses.experiment.records import even_settings
+
+FORMAT_VERSION = 2
+
+# Statements that bring the tables of a version to the next one. They touch no stored shot.
+TABLES = {
+    1: (
+        "ALTER TABLE blocks ADD COLUMN lab_time BLOB",
+        "ALTER TABLE blocks ADD COLUMN truth BLOB",
+    ),
+}
+
+
+def current_meta(meta: dict[str, Any], version: int) -> dict[str, Any]:
+    """The entries of the table `meta` as this release would have written them.
+
+    Raises KeyError or TypeError if they are incomplete.
+    """
+    if version < 2:  # settings were implied by the numbers of phases, and only `run` made files
+        settings = even_settings(fringe["phases"] for fringe in meta["plan"]["fringes"])
+        plan = meta["plan"] | {"settings": [setting.model_dump() for setting in settings]}
+        meta = meta | {"plan": plan, "player": "rack"}
+    return meta

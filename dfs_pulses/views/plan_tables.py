@@ -1,0 +1,136 @@
+"""The tables in which a plan shows itself. docs/first-campaign.md explains each line."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from dfs_pulses.display import Table, duration
+from dfs_pulses.experiment.budget import CAUSES
+from dfs_pulses.experiment.outlook import Outlook
+
+_PER_LINE = 8  # entries of a long list in one line of its cell
+_MOST_SPELLED_OUT = 32  # in a longer list, equal neighbours are counted instead
+
+
+def plan_tables(plan: dict[str, Any], outlook: Outlook) -> list[Table]:
+    """From what `Plan.to_dict` gives."""
+    tables = [
+        Table("Runs", ["vertex", "rate", "k", "contrast", "leakage N k"], [*_runs(plan)]),
+        Table("Timing", ["vertex", "T", "rungs", "cycles", "first flips / T"], [*_timing(plan)]),
+        Table("Predicted errors", *_errors(plan)),
+        budget_table(plan["budget"], plan["unit"]),
+        Table(
+            "When more shots stop helping",
+            ["signal", "after", "to go further, improve"],
+            [*_floors(plan, outlook)],
+        ),
+        Table("Outlook", (), [*_outlook(plan, outlook)]),
+    ]
+    return [table for table in tables if table.rows]
+
+
+def budget_table(budget: dict[str, dict[str, float]], units: dict[str, str]) -> Table:
+    """A row for each cause that adds anything."""
+    rows = [
+        [cause, *(_amount(errors[name], unit) for name, unit in units.items())]
+        for cause, errors in budget.items()
+        if any(error > 0 for error in errors.values())
+    ]
+    return Table("Systematic error by cause", ["cause", *units], rows)
+
+
+def _amount(value: float, unit: str) -> str:
+    return f"{value:.3g} {unit}".rstrip() if math.isfinite(value) else "not fixed alone"
+
+
+def _wrapped(
+    before: list[str], items: Sequence[str], after: Sequence[str] = ()
+) -> Iterator[list[str]]:
+    """A row with a list in one cell, which goes on in further rows until it is complete."""
+    if len(items) > _MOST_SPELLED_OUT:
+        counted = ((item, len(list(run))) for item, run in itertools.groupby(items))
+        items = [item + f"×{count}" * (count > 1) for item, count in counted]
+    yield [*before, " ".join(items[:_PER_LINE]), *after]
+    for start in range(_PER_LINE, len(items), _PER_LINE):
+        yield [*[""] * len(before), " ".join(items[start : start + _PER_LINE]), *[""] * len(after)]
+
+
+def _runs(plan: dict[str, Any]) -> Iterator[list[str]]:
+    for index, vertex in enumerate(plan["vertices"]):
+        yield from _wrapped(
+            [str(index), f"{plan['rates'][index]:.4f}"],
+            [f"{k + 0:+.3f}" for k in vertex],
+            [f"{plan['contrast'][index]:.3g}", f"{max(plan['leakage'][index], default=0):.1e}"],
+        )
+
+
+def _timing(plan: dict[str, Any]) -> Iterator[list[str]]:
+    for index, times in enumerate(plan["sensing_times"]):
+        rungs = f"{len(times)} from {duration(times[0])}" if len(times) > 1 else "1"
+        yield from _wrapped(
+            [str(index), duration(times[-1]), rungs, str(plan["cycles"][index])],
+            [f"{flips[0] / times[-1] + 1e-12:.4f}" for flips in plan["flip_times"][index]],
+        )
+
+
+def _errors(plan: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+    columns = {"per shot": ("error_per_shot", ""), "per √Hz": ("error_per_root_hz", "/√Hz")}
+    if plan["tracking_error"]:
+        columns["when tracked"] = "tracking_error", ""
+    if any(error > 0 for error in plan["systematic"].values()):
+        columns["systematic"] = "systematic", ""
+    rows = [
+        [name]
+        + [
+            _amount(plan[key][name], unit + per) if name in plan[key] else "steady"
+            for key, per in columns.values()
+        ]
+        for name, unit in plan["unit"].items()
+    ]
+    return ["signal", *columns], rows
+
+
+def _floors(plan: dict[str, Any], outlook: Outlook) -> Iterator[list[str]]:
+    for index, name in enumerate(plan["signals"]):
+        if math.isfinite(seconds := plan["useful_time"][name]):
+            yield [name, duration(seconds), CAUSES[outlook.budget.largest_cause(index)]]
+
+
+def _outlook(plan: dict[str, Any], outlook: Outlook) -> Iterator[list[str]]:
+    experiment, configured, unit = outlook.experiment, outlook.configured, _merit_unit(plan)
+    merit = f"{configured.merit:.6g}{unit}"
+    if experiment.calibration:
+        merit = f"{plan['merit']:.6g}{unit} as calibrated, {merit} as configured"
+    floor = min(experiment.record.lower_bound, configured.merit)
+    best = plan["best_time"]
+    yield ["merit per shot", merit]
+    yield ["proven floor", f"{floor:.6g}{unit}, for single GHZ states of all sensors at this T"]
+    yield ["one shot", duration(plan["shot_duration"])]
+    yield ["readout keeps", f"{plan['readout_efficiency']:.3g} of the information"]
+    if plan["checks"]:
+        yield ["checks", f"{len(plan['checks'])}, in {experiment.check_share:.0%} of the shots"]
+    if experiment.config.chop:
+        yield ["source", "off in half of the shots, which doubles the errors"]
+    yield ["best sensing time", duration(best) if best else "the longest: no dephasing is stated"]
+    yield ["unentangled sensing", _gain(plan["gain"]["unentangled"], plan["unentangled_is_bound"])]
+    yield ["one signal at a time", _gain(plan["gain"]["one_at_a_time"], is_bound=False)]
+
+
+def _merit_unit(plan: dict[str, Any]) -> str:
+    units = dict.fromkeys(unit for unit in plan["unit"].values() if unit)
+    squares = [f"{unit}²" if unit.isalpha() else f"({unit})²" for unit in units]
+    if len(squares) > 1:
+        return f" (a weighted sum of {' and '.join(squares)})"
+    return "".join(f" {square}" for square in squares)
+
+
+def _gain(ratio: float, is_bound: bool) -> str:
+    if math.isinf(ratio):
+        return "cannot measure these signals"
+    if is_bound:
+        text = f"takes at least {ratio:.3g} times as long (a bound that favours it)"
+        return text + ", so it may be the better way" * (ratio < 1)
+    if abs(ratio - 1) < 0.005:
+        return "takes as long"
+    return f"takes {ratio:.3g} times as long" + ", so it is the better way" * (ratio < 1)

@@ -1,0 +1,233 @@
+"""A campaign's result as users see it."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dfs_pulses.arrays import Floats
+from dfs_pulses.display import Displayed, Table, measured
+from dfs_pulses.errors import InputError, suggest
+from dfs_pulses.estimation.health import HARMLESS
+from dfs_pulses.experiment.assessment import Assessment
+from dfs_pulses.experiment.budget import states_uncertainties
+from dfs_pulses.views.plan import Plan, by_cause, by_signal
+from dfs_pulses.views.plan_tables import budget_table
+
+_ROUNDING = 1e-8  # of a weight: what elimination leaves of one that is used up
+_STATISTICAL_ONLY = (
+    "The error is statistical only: the config states no position_std, sensitivity_std or "
+    "detuning_std, so what the lab's differences from it add is not known."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Result(Displayed):
+    """A campaign's estimates, in each signal's own unit. Look at `reliable` first.
+
+    A signal that the plan does not fix alone has NaN. One that wanders has its value at the last
+    shot. The attribute `assessment` is the package's own, and may change in any release.
+
+    Attributes:
+        file: the campaign file.
+        plan: the plan that was played.
+        shots: how many, the `failed_heralds` included.
+        simulated: whether the simulated lab played them.
+        seed: of the random order, and of the simulated lab.
+        incidents: when and why blocks were set aside.
+    """
+
+    file: Path
+    plan: Plan
+    shots: int
+    simulated: bool
+    seed: int
+    incidents: tuple[str, ...]
+    assessment: Assessment
+
+    @property
+    def reliable(self) -> bool:
+        """False whenever the error bars cannot be trusted; `health` then says why."""
+        return self.assessment.reliable
+
+    @property
+    def health(self) -> Mapping[str, str]:
+        """The warnings about the data, by kind."""
+        return self.assessment.health
+
+    @property
+    def estimate(self) -> dict[str, float]:
+        """Each signal's amplitude, by name."""
+        return by_signal(self.plan.experiment, self.assessment.conclusion.value)
+
+    @property
+    def std(self) -> dict[str, float]:
+        """Each estimate's statistical standard error, by name."""
+        return by_signal(
+            self.plan.experiment, np.sqrt(np.diag(self.assessment.conclusion.covariance))
+        )
+
+    @property
+    def systematic(self) -> dict[str, float]:
+        """Each estimate's systematic error as one standard deviation; 0 if nothing is known.
+
+        The total error is the root of the sum of its square and that of `std`.
+        """
+        return by_signal(self.plan.experiment, self.assessment.budget.std)
+
+    @property
+    def budget(self) -> dict[str, dict[str, float]]:
+        """The parts of `systematic`, as budget[cause][signal]. They add in quadrature."""
+        return by_cause(self.plan.experiment, self.assessment.budget)
+
+    @property
+    def unit(self) -> dict[str, str]:
+        """Each signal's unit, by name; empty in natural units."""
+        return {signal.name: signal.unit for signal in self.plan.config.signals}
+
+    @property
+    def covariance(self) -> Floats:
+        """(signals, signals) of the statistical errors."""
+        hidden = self.plan.experiment.model.hidden
+        return self.assessment.conclusion.covariance + hidden + hidden[:, None]
+
+    @property
+    def contrast(self) -> Floats:
+        """(vertices,) of each fringe at the longest time, as learned from the data."""
+        return self.assessment.conclusion.contrast[self.plan.experiment.model.longest]
+
+    @property
+    def contrast_std(self) -> Floats:
+        """(vertices,) the standard error of `contrast`."""
+        return self.assessment.conclusion.contrast_std[self.plan.experiment.model.longest]
+
+    @property
+    def ambiguous(self) -> bool:
+        """Whether some phase may still be off by whole turns."""
+        return "ambiguous" in self.health
+
+    @property
+    def failed_heralds(self) -> int:
+        """The shots that were logged, but left out because their preparation failed."""
+        return self.shots - sum(epoch.kept for epoch in self.assessment.conclusion.tally.epochs)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the plan, of the data and of the instruments."""
+        found = [*self.plan.warnings, *self.health.values()]
+        if not (
+            self.simulated
+            or states_uncertainties(self.plan.config)
+            or self.assessment.scatter.shift
+        ):
+            found.append(_STATISTICAL_ONLY)
+        if self.incidents:
+            last = self.incidents[-1].splitlines()[0]
+            found.append(f"{len(self.incidents)} blocks were set aside, the last at {last}")
+        return tuple(found)
+
+    def combination(self, coefficients: Mapping[str, float]) -> tuple[float, float]:
+        """The value and the statistical error of Σ coefficient × amplitude, each in its own unit.
+
+        `coefficients` is by signal name, and a signal that it leaves out counts as zero.
+        """
+        vector, conclusion = self._vector(coefficients), self.assessment.conclusion
+        return float(vector @ conclusion.value), math.sqrt(vector @ conclusion.covariance @ vector)
+
+    def _vector(self, coefficients: Mapping[str, float]) -> Floats:
+        names = self.plan.signals
+        for name in coefficients.keys() - names:
+            raise InputError(f"no signal {name!r}; {suggest(name, names)}")
+        vector = np.array([coefficients.get(name, 0.0) for name in names])
+        if not self.plan.experiment.model.fixes(vector):
+            raise InputError(f"the plan does not fix {dict(coefficients)}; give it weight")
+        return vector
+
+    def _combinations(self) -> Iterator[dict[str, Any]]:
+        """What W asks for, where that is not the signals one by one: its pivoted Cholesky rows."""
+        model, weights = self.plan.experiment.model, np.array(self.plan.config.weights)
+        floor = np.diag(weights) * _ROUNDING
+        for index in np.flatnonzero(~model.estimable):
+            if weights[index, index] > floor[index]:
+                row = weights[index] / weights[index, index]
+                weights = weights - np.outer(row, weights[index])
+                if model.fixes(row):
+                    terms = {
+                        n: c for n, c in zip(self.plan.signals, row.tolist(), strict=True) if c
+                    }
+                    value, std = self.combination(terms)
+                    systematic = math.sqrt(max(0, row @ self.assessment.budget.covariance @ row))
+                    yield {
+                        "coefficients": terms,
+                        "estimate": value,
+                        "std": std,
+                        "systematic": systematic,
+                    }
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `run --json` prints."""
+        return {
+            "reliable": self.reliable,
+            "file": str(self.file),
+            "shots": self.shots,
+            "estimate": self.estimate,
+            "std": self.std,
+            "systematic": self.systematic,
+            "budget": self.budget,
+            "unit": self.unit,
+            "covariance": self.covariance.tolist(),
+            "combinations": list(self._combinations()),
+            "contrast": self.contrast.tolist(),
+            "contrast_std": self.contrast_std.tolist(),
+            "ambiguous": self.ambiguous,
+            "failed_heralds": self.failed_heralds,
+            "simulated": self.simulated,
+            "seed": self.seed,
+            "incidents": list(self.incidents),
+            "warnings": list(self.warnings),
+        }
+
+    def verdict(self) -> str:
+        """One sentence if the result is not `reliable`, and else nothing."""
+        kinds = ", ".join(kind for kind in self.health if kind not in HARMLESS)
+        return (
+            kinds and f"NOT RELIABLE: the error bars cannot be trusted ({kinds}). See the warnings."
+        )
+
+    def tables(self) -> list[Table]:
+        """What `run` and `analyze` print."""
+        failed = f", {self.failed_heralds} of them failed heralds" * bool(self.failed_heralds)
+        kind = "simulated shots" if self.simulated else "shots"
+        title = f"Estimates from {self.shots} {kind}{failed} ({self.file})"
+        details = budget_table(self.budget, self.unit), self._checks_table()
+        return [
+            *([] if self.reliable else [Table(self.verdict(), (), [])]),
+            Table(title, (), list(self._estimate_rows())),
+            *(table for table in details if table.rows),
+        ]
+
+    def _estimate_rows(self) -> Iterator[list[str]]:
+        estimate, std, systematic = self.estimate, self.std, self.systematic
+        for signal in self.plan.config.signals:
+            name = signal.name
+            label = name + " (at the last shot)" * bool(signal.wander)
+            yield [label, measured(estimate[name], std[name], signal.unit, systematic[name])]
+        for found in self._combinations():
+            label = " ".join(f"{c:+.4g} {name}" for name, c in found["coefficients"].items())
+            yield [label, measured(found["estimate"], found["std"], "", found["systematic"])]
+
+    def _checks_table(self) -> Table:
+        scatter, unnoticed = self.assessment.scatter, self.assessment.unnoticed
+        title = f"The checks pass (χ² = {scatter.chi2:.1f} for {scatter.points} points)"
+        if unnoticed is None or scatter.unexplained:
+            return Table(title, (), [])
+        errors = by_signal(self.plan.experiment, unnoticed.std)
+        rows = [
+            [name, f"{error:.2g} {self.unit[name]}"]
+            for name, error in errors.items()
+            if math.isfinite(error)
+        ]
+        return Table(f"{title}, but would miss shifts that cause errors of up to", (), rows)
