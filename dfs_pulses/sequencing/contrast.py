@@ -6,7 +6,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import j0
@@ -17,6 +17,7 @@ from dfs_pulses.config.model import Noise
 from dfs_pulses.config.schema import MAX_CYCLES
 from dfs_pulses.errors import InputError
 from dfs_pulses.sequencing.filter_function import FilterFunction, wander
+from dfs_pulses.sequencing.pulse_fields import PulseLoss
 from dfs_pulses.sequencing.schedule import Run, Sequencer
 
 __all__ = ["Prediction", "best_run", "ceiling", "predict", "wander"]
@@ -110,6 +111,7 @@ def _best_against_hum(sequencer: Sequencer, k: Floats, time: float) -> Run:
     first lobe beats any beyond it, whose contrast a small change of the hum would wipe out.
     """
     losses = _losses_of(sequencer)
+    window_end = np.full(len(k), sequencer.preparation.end + int(time * 1e9))
     best, best_is_fragile, least = None, True, math.inf
     for cycles in _CYCLE_COUNTS:
         runs = [sequencer.run(sign * k, time, cycles) for sign in (1, -1)]
@@ -118,6 +120,10 @@ def _best_against_hum(sequencer: Sequencer, k: Floats, time: float) -> Run:
         loss = math.log(2) - float(np.logaddexp.reduce([p.log_contrast for p in predictions]))
         if best is None or (fragile, loss + _LEAST_GAIN) < (best_is_fragile, least):
             best, best_is_fragile, least = runs[0], fragile, loss
+        # More cycles cost more pulse errors, so from here on even a perfect filter could not win.
+        floor = min(losses.gate + losses.pulse_errors(run.timing.counts) for run in runs)
+        if not best_is_fragile and floor + losses.dephasing(window_end) > least - _LEAST_GAIN:
+            break
     assert best is not None
     return best
 
@@ -146,14 +152,16 @@ class _Losses:
     def __init__(self, sequencer: Sequencer) -> None:
         config, controls = sequencer.config, sequencer.controls
         platform, preparation = config.platform, sequencer.preparation
-        self._preparation = preparation
+        self._sequencer, self._preparation = sequencer, preparation
         self._sources = [_source(config, noise) for noise in config.noises]
+        self._uncertain = [source for source in self._sources if source.doubt.any()]
         self._lines: dict[float, Floats] = {}  # each qubit's peak shift, by frequency
         for source in self._sources:
             for omega, amplitude in source.hum.items():
                 self._lines[omega] = self._lines.get(omega, 0) + amplitude * source.coupling
-        self._t2_rates = 1e-9 / np.array(platform.coherence_time or np.inf)
-        self._t2_star_rates = 1e-9 / np.array(platform.dephasing_time or np.inf)
+        never = (math.inf,) * config.qubits
+        self._t2_rates = 1e-9 / np.array(platform.coherence_time or never)
+        self._t2_star_rates = 1e-9 / np.array(platform.dephasing_time or never)
 
         # A gate that turns by η too much leaves its qubit flipped with the chance sin²(η / 2).
         self.gate = -(config.qubits - 1) * math.log1p(-platform.gate_error)
@@ -171,24 +179,28 @@ class _Losses:
 
         self._in_gates = self._of_targets(preparation.targets) if preparation.targets else 0.0
 
+    @cached_property
+    def _in_pulses(self) -> PulseLoss:
+        return PulseLoss(self._sequencer)
+
     def predict(self, run: Run) -> Prediction:
         """All losses of a run."""
         # All sources of one frequency share the mains' phase, so their swings add up first.
         swings = [abs(peak @ run.filter.oscillating(omega)) for omega, peak in self._lines.items()]
-        factors = j0(swings)
+        factors = [float(j0(swing)) for swing in swings]
         losses = {
             "gate error": self.gate,
             "pulse errors": self.pulse_errors(run.timing.counts),
             "T2": self.dephasing(run.timing.analysis),
-            "T2*": float(np.sum((run.filter.steady() * self._t2_star_rates) ** 2)),
+            "T2*": float(run.filter.steady**2 @ self._t2_star_rates**2),
             "noise": self._noise(run.filter),
-            "hum": float(np.sum(-np.log(np.abs(factors) + _TINY))),
+            "hum": sum((-math.log(abs(factor) + _TINY) for factor in factors), 0.0),
             "uncertain couplings": sum(self._uncertain_couplings(run.filter), 0.0),
-            "fields during pulses": self._in_gates,
+            "fields during pulses": self._in_gates + self._in_pulses(run.timing.counts),
         }
         return Prediction(
             losses,
-            inverted=bool(np.sum(factors < 0) % 2),
+            inverted=sum(factor < 0 for factor in factors) % 2 == 1,
             fragile=any(swing > _FIRST_ZERO for swing in swings),
         )
 
@@ -209,7 +221,7 @@ class _Losses:
 
     def dephasing(self, until: Ints) -> float:
         """From T2, which no flip undoes, if each qubit is analysed at this time (n,) in ns."""
-        return float(np.sum((until - self._preparation.entered) * self._t2_rates))
+        return float((until - self._preparation.entered) @ self._t2_rates)
 
     def _noise(self, signs: FilterFunction) -> float:
         """A Gaussian phase costs half its variance."""
@@ -221,12 +233,11 @@ class _Losses:
 
         If the phase's variance is v on average over such labs, their mean contrast is 1 / √(1 + v).
         """
-        for source in self._sources:
-            if source.doubt.any():
-                variances = source.std**2 * signs.own_variances(source.tau)
-                for omega, amplitude in source.hum.items():
-                    variances = variances + np.abs(amplitude * signs.oscillating(omega)) ** 2 / 2
-                yield math.log1p(source.doubt**2 @ variances) / 2
+        for source in self._uncertain:
+            variances = source.std**2 * signs.own_variances(source.tau)
+            for omega, amplitude in source.hum.items():
+                variances = variances + np.abs(amplitude * signs.oscillating(omega)) ** 2 / 2
+            yield math.log1p(source.doubt**2 @ variances) / 2
 
     def _of_targets(self, targets: FilterFunction) -> float:
         """From moving fields that turn the target of a dipolar gate, in spite of its echo."""

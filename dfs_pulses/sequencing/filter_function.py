@@ -68,6 +68,7 @@ class FilterFunction:
 
     parts: tuple[Steps, ...]
 
+    @cached_property
     def steady(self) -> Floats:
         """(n,) ∫ s(t) dt: the net exposure to a steady field."""
         return np.asarray(-sum((part.sizes * part.times).sum(axis=1) for part in self.parts))
@@ -85,7 +86,7 @@ class FilterFunction:
             tau: the source's correlation time, or None if it holds still during a shot.
         """
         if tau is None:
-            return float(shifts @ self.steady()) ** 2
+            return float(shifts @ self.steady) ** 2
         times, sizes = self._sharp
         moments, which = np.unique(times, return_inverse=True)
         levels = np.cumsum(np.bincount(which.ravel(), (sizes * shifts[:, None]).ravel()))
@@ -94,7 +95,7 @@ class FilterFunction:
     def own_variances(self, tau: float | None) -> Floats:
         """(n,) the variance of each qubit's own phase, at an rms shift of 1 rad/ns."""
         if tau is None:
-            return self.steady() ** 2
+            return self.steady**2
         times, sizes = self._sharp
         order = np.argsort(times, axis=1)
         levels = np.cumsum(np.take_along_axis(sizes, order, axis=1), axis=1)[:, :-1]

@@ -105,5 +105,7 @@ def _cycles_that_fit(k: Floats, window: float, cycles: int, shortest: Ints) -> I
         # The last stretch of an even number of cycles is half as long as the others.
         needed = shortest * np.where(played % 2, 1, 2)
         crowded = (played > 1) & ((1 - np.abs(k)) * window / played < needed)
+        if not crowded.any():
+            break
         played = np.where(crowded, played // 2, played)
     return played

@@ -142,7 +142,7 @@ class LockInFlips:
         last_step = Steps(ends, np.ones_like(ends), controls.analyses.ramp)
         others = FilterFunction((*self.preparation.steps, last_step))
         # The flips' sizes add up to -2, and their times count from the origin.
-        steady = others.steady() + 2 * origin
+        steady = others.steady + 2 * origin
         # On the grid, the flips can change that exposure only by whole steps. Ask for no more.
         reachable = np.round((steady - 2 * origin) / controls.grid) * controls.grid + 2 * origin
         margin = self._flip_gap() - controls.flips.sensing

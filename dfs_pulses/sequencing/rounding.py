@@ -29,15 +29,19 @@ def round_together(exact: Floats, noise: Floats, start: Floats | None = None) ->
         start: (times,) a first rounding to improve on; by default, the nearest steps.
     """
     rounded = np.round(exact) if start is None else start.copy()
+    # Each time may cross to the other side of its exact value. Take the best such move, in turn.
+    moves = np.where(np.abs(exact - rounded) > _ON_GRID, np.sign(exact - rounded), 0)
+    effects, errors = noise * moves, rounded - exact
     for _ in range(len(exact) if len(noise) else 0):
-        # Each time may cross to the other side of its exact value. Take the best such move.
-        moves = np.where(np.abs(exact - rounded) > _ON_GRID, np.sign(exact - rounded), 0)
-        leak = noise @ (rounded - exact)
-        leak_after = ((leak[:, None] + noise * moves) ** 2).sum(axis=0)
-        best = int(np.argmin(leak_after))
+        leak = noise @ errors
+        leak_after = np.square(leak[:, None] + effects).sum(axis=0)
+        best = leak_after.argmin()
         if leak_after[best] >= (leak @ leak) * (1 - _LEAST_GAIN):
             break
         rounded[best] += moves[best]
+        errors[best] = rounded[best] - exact[best]
+        moves[best] = -np.sign(errors[best]) if abs(errors[best]) > _ON_GRID else 0
+        effects[:, best] = noise[:, best] * moves[best]
     return rounded
 
 

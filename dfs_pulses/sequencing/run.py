@@ -79,7 +79,7 @@ class Run:
     @property
     def steady(self) -> Floats:
         """(n,) each qubit's net exposure to a steady field, in seconds."""
-        return self.filter.steady() / 1e9
+        return self.filter.steady / 1e9
 
     @property
     def window_start(self) -> int:

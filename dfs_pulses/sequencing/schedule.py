@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class Sequencer:
         preparation: the pulses before the window, which all runs share.
         gain: 1, or 2/π in lock-in. A signal's phase is coupling · run.k · run.time · gain.
         shortest_time: the shortest window that can be played, in seconds.
+        flip_axes: the axes that each qubit's flips go through in turn, 0 for x and 1 for y.
         one_at_a_time: whether the qubits' pulses take turns, so that runs differ in length.
     """
 
@@ -55,6 +57,7 @@ class Sequencer:
         self.preparation = self._flips.preparation
         self.gain = self._flips.gain
         self.shortest_time = self._flips.shortest_time
+        self.flip_axes = XY8 if config.frequency else (0,)
         self.one_at_a_time = controls.one_at_a_time
         for name, stage in controls.stages.items():
             if config.chop and "source" in stage.extra_channels:
@@ -135,8 +138,7 @@ class Sequencer:
 
     def _axes(self, run: Run, theta: float) -> tuple[list[list[int]], float]:
         """Each qubit's flips, as 0 for x and 1 for y, and the angle of qubit 0's analysis axis."""
-        pattern = XY8 if self.config.frequency else (0,)
-        flips = [[pattern[i % len(pattern)] for i in range(len(starts))] for starts in run.flips]
+        flips = [list(islice(cycle(self.flip_axes), len(starts))) for starts in run.flips]
         # To the fringe's phase, each flip about y adds π and each analysis pulse about x adds π/2.
         y_flips = sum(map(sum, flips)) % 2
         angle = theta + self.preparation.phase + len(flips) * math.pi / 2 + y_flips * math.pi
