@@ -72,6 +72,11 @@ def lock_in(frequency="1 kHz"):
     return ions(sensing={"frequency": frequency})
 
 
+def one_detector():
+    """One photomultiplier, and a source that is on in half of the settings."""
+    return ions({"source": "ttl9"}, sensing={"chop": True}, platform={"detectors": [[0, 1, 2, 3]]})
+
+
 def prepared(tables):
     """The driver with its tables made, and the programs that they are made from."""
     config = dfs_pulses.load_config(tables)

@@ -39,8 +39,15 @@ def rehearse(tables, shots):
     return result
 
 
-def test_the_example_recovers_its_truth():
-    result = rehearse(example("ion-artiq"), 2000)
+def chopped():
+    """The source stays on through the lab's own cooling."""
+    return lab.ions({"source": "ttl9", "cool": "kernel", "sync": None}, sensing={"chop": True})
+
+
+@pytest.mark.parametrize("make", [lambda: example("ion-artiq"), chopped, lab.lock_in])
+def test_a_campaign_recovers_its_truth(make):
+    result = rehearse(make(), 3000)
+    assert result.std["gradient"] < 0.2 / 4  # a quarter of the truth
     assert_recovers(result)
     assert not result.incidents
 

@@ -26,7 +26,7 @@ pytest.importorskip("artiq.experiment", reason="ARTIQ is not installed")
 # ARTIQ's own modules are not written for a test run that turns warnings into errors.
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
 
-LABS = [lab.ions, lab.five_ions, lab.nv_centres, lab.with_tagger, lab.lock_in]
+LABS = [lab.ions, lab.five_ions, lab.nv_centres, lab.with_tagger, lab.lock_in, lab.one_detector]
 MANUAL = (ROOT / "docs/artiq.md").read_text("utf-8")
 OWN_KERNELS = MANUAL.split("```py\n")[1].split("```")[0]
 
