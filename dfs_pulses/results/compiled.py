@@ -120,7 +120,8 @@ def _native(awgs: Mapping[str, Awg], order: Ints, block_shots: int) -> _Files:
         while stem.lower() in stems:
             stem += "_"
         stems.add(stem.lower())
-        blocks = [awg.native(order[i : i + block_shots]) for i in range(0, len(order), block_shots)]
+        size = len(order) if getattr(awg, "one_program", False) else block_shots
+        blocks = [awg.native(order[i : i + size]) for i in range(0, len(order), size)]
         for number, files in enumerate(blocks):
             for suffix, content in files.items():
                 yield stem + f".block{number}" * (len(blocks) > 1) + suffix, content
