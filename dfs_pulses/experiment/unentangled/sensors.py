@@ -110,6 +110,7 @@ def _gain_off_centre(platform: Platform) -> Floats:
         if platform.readout == "counts":
             readings = np.arange(max(means) + 10 * (max(means) ** 0.5 + 1))  # ten sigma
             pure = np.diff(pdtr(readings, np.array(means)[:, None]), prepend=0)
+            pure = pure[:, pure.any(axis=0)]
         zero, one = np.array([[1 - error_0, error_0], [error_1, 1 - error_1]]) @ pure
         chances = (zero + one + _POPULATIONS[:, None] * (zero - one)) / 2 + 1e-300
         kept = (1 - _POPULATIONS**2) * np.sum((zero - one) ** 2 / chances, axis=1) + 1e-300
