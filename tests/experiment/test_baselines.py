@@ -133,9 +133,11 @@ def test_no_phases_or_time_found_by_brute_force_beat_the_baseline(std):
 
 
 def test_the_ion_chain_is_about_three_times_faster_than_unentangled_ions():
-    assert dfs_pulses.plan(example()).to_dict()["gain"]["unentangled"] == pytest.approx(
-        2.9, abs=0.1
-    )
+    config, sequencer, vertices, *_ = arguments(example())
+    in_pulses = best_run(sequencer, vertices[0], T)[1].losses["fields during pulses"]
+    gain = dfs_pulses.plan(config).to_dict()["gain"]["unentangled"]
+    # 2.9 is from the 16 outcomes' Fisher information, against GHZ runs without that loss.
+    assert gain == pytest.approx(2.9 * math.exp(-2 * in_pulses), abs=0.06)
 
 
 @pytest.mark.parametrize(
