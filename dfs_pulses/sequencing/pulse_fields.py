@@ -90,11 +90,33 @@ def gate_warnings(sequencer: Sequencer) -> list[str]:
 
 
 def bias_warnings(sequencer: Sequencer, runs: Sequence[Run]) -> list[str]:
-    """A sentence, if fields during the pulses of these runs bias the phase notably.
+    """A sentence for each way in which fields during the pulses of these runs bias the phase."""
+    return _of_pulses(sequencer, runs) + (_of_dipolar_gates(sequencer, runs[0]) if runs else [])
 
-    Each run is followed through its pulses together with its opposite, under the stated noise and
-    for signals throughout their ranges.
+
+def _of_dipolar_gates(sequencer: Sequencer, run: Run) -> list[str]:
+    """An oscillating signal turns the target of a dipolar gate that is not fitted to its period.
+
+    A turn by ε adds a wrong fringe, which is tan²(ε / 2) times as large as the right one.
     """
+    config, targets = sequencer.config, sequencer.preparation.targets
+    if not config.frequency or targets is None:
+        return []
+    exposure = targets.oscillating(2 * math.pi * config.frequency / 1e9, run.window_start).real
+    turns = np.abs(config.signal_coupling * exposure / 1e9) * _signal_ranges(config)[:, None]
+    wrong = np.sum(np.tan(np.minimum(turns.sum(axis=0), np.pi / 2) / 2) ** 2)
+    if (bias := math.asin(min(1.0, float(wrong)))) <= _NOTABLE_BIAS:
+        return []
+    return [
+        f"During the dipolar gate, the signal {config.names[turns.sum(axis=1).argmax()]!r} can "
+        f"turn a qubit by {turns.max():.2g} rad. That biases the fringe's phase by up to "
+        f"{bias:.2g} rad, however many shots are taken. Choose a sensing.frequency near a multiple "
+        "of four times platform.dipolar_coupling, or weaken that signal."
+    ]
+
+
+def _of_pulses(sequencer: Sequencer, runs: Sequence[Run]) -> list[str]:
+    """Follow each run and its opposite, under the stated noise and throughout the ranges."""
     config, controls = sequencer.config, sequencer.controls
     suspects = [run for run in runs if _bias_bound(sequencer, run) > _NOTABLE_BIAS]
     if not suspects:

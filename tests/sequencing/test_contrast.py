@@ -221,3 +221,18 @@ def test_the_loss_in_a_large_gate_is_estimated(n, monkeypatch):
     assert int(warning.split("%")[0].split()[-1]) / 100 == pytest.approx(lost, abs=0.04)
     tables["noise"][0]["std"] = "2 nT"
     assert gate_warnings(Bench(tables).sequencer) == []
+
+
+@pytest.mark.parametrize(("frequency", "biased"), [(30, True), (40, False)])
+def test_a_signal_that_disturbs_a_dipolar_gate_is_warned_of(frequency, biased):
+    tables = chain(2, "nv-room", f"{5 / frequency} ms", "200 nT", **PERFECT)
+    tables["sensing"]["frequency"] = f"{frequency} kHz"
+    tables["signal"][0]["range"] = "200 nT"
+    bench = Bench(tables)
+    run, biases = bench.run([1, -0.5]), []
+    for amplitude in (150, 200):
+        bench.lab.truth = np.array([amplitude])
+        biases.append(abs(np.angle(measured(bench, run, 1))))
+    assert (max(biases) > 0.02) == biased
+    warnings = bias_warnings(bench.sequencer, [run])
+    assert ["the dipolar gate, the signal 'a'" in text for text in warnings] == [True] * biased
