@@ -119,7 +119,7 @@ class Experiment:
         return [self.template(setting) for setting in range(len(self.settings))]
 
     def programs(self) -> list["Loop"]:
-        return [template.create_program() for template in self.templates()]
+        return [self._builder.program(self.schedule(row)) for row in range(len(self.settings))]
 
     # The estimator's view
 

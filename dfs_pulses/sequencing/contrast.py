@@ -16,11 +16,9 @@ from dfs_pulses.config import Config
 from dfs_pulses.config.model import Noise
 from dfs_pulses.config.schema import MAX_CYCLES
 from dfs_pulses.errors import InputError
-from dfs_pulses.sequencing.filter_function import FilterFunction, wander
+from dfs_pulses.sequencing.filter_function import FilterFunction
 from dfs_pulses.sequencing.pulse_fields import PulseLoss
 from dfs_pulses.sequencing.schedule import Run, Sequencer
-
-__all__ = ["Prediction", "best_run", "ceiling", "predict", "wander"]
 
 _FIRST_ZERO = 2.404825557695773  # of J₀
 _TINY = 1e-300  # stands for a factor of zero, whose logarithm is to stay finite

@@ -10,7 +10,7 @@ from dfs_pulses.sequencing.pulses import Controls
 from dfs_pulses.sequencing.rounding import round_together, weighted_noise
 from dfs_pulses.sequencing.run import Timing, flip_steps
 
-SHORTEST_TICKS = 20  # of a window, in steps of the grid; rounding then moves k by up to 5%
+_SHORTEST_TICKS = 20  # of a window, in steps of the grid; rounding then moves k by up to 5%
 _ECHO_TICKS = 100  # of the window of the echo, which is to feel as little noise as it can
 _GAP_TICKS = 2  # between two flips of a qubit, so that they cannot touch once rounded
 
@@ -27,7 +27,7 @@ class SteadyFlips:
         self._controls, self._noise = controls, weighted_noise(config)
         self._flips, self._analyses = controls.flips, controls.analyses
         self.preparation = prepare(controls)
-        self.shortest_time = SHORTEST_TICKS * controls.grid / 1e9
+        self.shortest_time = _SHORTEST_TICKS * controls.grid / 1e9
         self.echo_time = _ECHO_TICKS * 1e-9 * controls.grid
 
     def allowed_time(self, time: float) -> float:

@@ -10,13 +10,13 @@ from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError
 from dfs_pulses.sequencing.filter_function import FilterFunction
-from dfs_pulses.sequencing.flips import SHORTEST_TICKS, SteadyFlips
+from dfs_pulses.sequencing.flips import SteadyFlips
 from dfs_pulses.sequencing.lock_in import XY8, LockInFlips
 from dfs_pulses.sequencing.preparation import initialise, read_out
 from dfs_pulses.sequencing.pulses import Controls, Pulse
 from dfs_pulses.sequencing.run import Run, sensing_steps
 
-__all__ = ["SHORTEST_TICKS", "Run", "Schedule", "Sequencer", "sequencer_for"]
+__all__ = ["Run", "Schedule", "Sequencer", "sequencer_for"]
 
 _Y_AXIS = math.pi / 2
 
