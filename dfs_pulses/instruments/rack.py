@@ -131,16 +131,18 @@ class Rack:
                 block.cancelled.set()
 
     def _play(self, block: Block, meanwhile: Callable[[], None]) -> Ints:
+        loading = _UPLOAD_TIMEOUTS * block.timeout
         if not self._uploaded:
-            self._do(self.awgs, lambda awg: awg.upload(), _UPLOAD_TIMEOUTS * block.timeout)
+            self._do(self.awgs, lambda awg: awg.upload(), loading)
             self._uploaded = True
         followers = dict(self.awgs)
         leader = {self._leader: followers.pop(self._leader)}
         listeners = {name: x for name, x in self._detectors.items() if name not in self.awgs}
         # An output may glitch as it is switched on, so each listens only after its source is armed.
         for group in leader, followers, listeners:
-            self._do(group, lambda each: each.arm(block), _UPLOAD_TIMEOUTS * block.timeout)
-        self._do(leader, lambda awg: awg.start(), 1e9 if self.simulated else 0)
+            self._do(group, lambda each: each.arm(block), loading)
+        # Some AWGs load a sequence only when they are started.
+        self._do(leader, lambda awg: awg.start(), 1e9 if self.simulated else loading)
         self.began = time.time()
         self._do(self.awgs, lambda awg: awg.wait(block), block.duration, meanwhile)
         self.ended = time.time()

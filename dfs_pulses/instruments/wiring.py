@@ -34,9 +34,8 @@ class Wiring:
             except InputError as error:
                 problems.append(f"instrument {entry.name!r}: {error}")
         measurements = set(config.platform.measurements) - set(config.platform.channels)
-        players = [
-            e.name for e in config.instruments if e.wiring.keys() - {"herald"} - measurements
-        ]
+        inputs = {"herald", *(f"q{n}" for n in range(config.qubits))}  # even of a shared detector
+        players = [e.name for e in config.instruments if e.wiring.keys() - inputs]
         self.leader = next((e.name for e in config.instruments if e.leader), "")
         if not self.leader and len(players) == 1:
             self.leader = players[0]

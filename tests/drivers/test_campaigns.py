@@ -64,8 +64,8 @@ def test_no_fault_at_any_stage_loses_doubles_or_misaligns_a_shot(
         in_lab, in_rack, emulator = bench._lab.play, Rack.play, bench._emulators[victim]
         cases = [(fault, stage) for fault, stages in emulator.stages.items() for stage in stages]
 
-        def watch(pulses, first_shot, seed):
-            outcomes = in_lab(pulses, first_shot, seed)
+        def watch(pulses, *arguments):
+            outcomes = in_lab(pulses, *arguments)
             played.append((pulses, np.column_stack(list(outcomes.values()))))
             return outcomes
 

@@ -77,7 +77,7 @@ class Bridge:
     def detector(self, config: InstrumentConfig) -> Detector:
         """The driver of all the setup's DACs, for a table that wires measurements to its own."""
         # qupulse has no public way to list the masks.
-        masks = self._setup._measurement_map  # noqa: SLF001, RUF100
+        masks = self._setup._measurement_map  # noqa: SLF001
         wiring = _wiring(config, masks)
         for name, target in wiring.items():
             if len(masks[target]) != 1:

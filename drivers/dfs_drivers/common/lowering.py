@@ -28,6 +28,12 @@ class Runs(NamedTuple):
         """The levels (samples, channels) from sample `start` up to sample `stop`."""
         return np.repeat(self.levels, np.diff(self.edges.clip(start, stop)), axis=0)
 
+    def select(self, columns: Sequence[int]) -> "Runs":
+        """The runs of these channels alone, joined where none of them changes."""
+        levels = self.levels[:, list(columns)]
+        starts = np.append(0, np.flatnonzero(np.diff(levels, axis=0).any(axis=1)) + 1)
+        return Runs(np.append(self.edges[starts], self.edges[-1]), levels[starts])
+
 
 class Step(NamedTuple):
     """Play waveform number `wave`, `repeats` times; or with no `wave`, hold for `samples`."""

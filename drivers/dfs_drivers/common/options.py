@@ -88,12 +88,9 @@ class Outputs:
             for channel, value in _amplitudes(options.amplitude, scaled, *volts).items()
         }
 
-    def runs(
-        self, programs: Sequence["Loop"], rate: Fraction, only: Sequence[str] | None = None
-    ) -> list[Runs]:
-        """The programs' levels, with a column for each connector in use, or for `only` these."""
-        names = list(only or self.channel)
-        channels = [self.channel[name] for name in names]
+    def runs(self, programs: Sequence["Loop"], rate: Fraction) -> list[Runs]:
+        """Each program's levels at `rate` samples per ns: a column for each connector in use."""
+        names, channels = list(self.channel), list(self.channel.values())
         shots = [to_runs(program, channels, rate) for program in programs]
         levels = np.concatenate([shot.levels for shot in shots])
         for name, column in zip(names, levels.T, strict=True):

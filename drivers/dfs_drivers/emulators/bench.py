@@ -55,6 +55,7 @@ class Bench:
         self._lab = SimulatedLab(config)
         self._known: dict[bytes, int] = {}
         self._shots = 0
+        self._first_began: float | None = None  # time.monotonic() at lab time 0, in real time
 
     def inject(self, name: str, fault: str, stage: str, *, after: int = 0, times: int = 1) -> None:
         """Plan a fault of the instrument `name`.
@@ -140,13 +141,17 @@ class Bench:
             if leader.playing_until != math.inf:  # it was stopped in the meantime
                 return
             players = [leader, *(awg for awg in self._awgs if awg.waiting)]
-            end = began + self._play(leader) / 1e9
+            self._first_began = self._first_began or began
+            end = began + self._play(leader, began - self._first_began) / 1e9
             for awg in players:
                 awg.playing_until = end
             self.overrun += max(0.0, time.monotonic() - end)
 
-    def _play(self, leader: AwgEmulator) -> float:
-        """Play a block through the lab into the detectors, and return its duration in ns."""
+    def _play(self, leader: AwgEmulator, lab_time: float | None = None) -> float:
+        """Play a block through the lab into the detectors, and return its duration in ns.
+
+        It begins at `lab_time` in seconds, or else where the last block ended.
+        """
         cables: dict[str, list[_Cable]] = {}
         self._connect(leader, cables)
         triggers = "sync" in cables and len(_pulses(cables["sync"][0])[0]) > 0
@@ -154,18 +159,24 @@ class Bench:
         for awg in followers:
             self._connect(awg, cables)
         if "count" in cables and len(starts := _shot_starts(cables)):
-            self._measure(cables, starts, all_played=len(followers) + 1 == len(self._awgs))
+            all_played = len(followers) + 1 == len(self._awgs)
+            self._measure(cables, starts, lab_time, all_played)
         return max((x.stream.duration for found in cables.values() for x in found), default=0.0)
 
     def _measure(
-        self, cables: Mapping[str, list[_Cable]], starts: Floats, all_played: bool
+        self,
+        cables: Mapping[str, list[_Cable]],
+        starts: Floats,
+        lab_time: float | None,
+        all_played: bool,
     ) -> None:
         """Show the detectors the light of the shots that begin at `starts` (shots,), in ns."""
         if not all_played:
             outcomes = {name: np.zeros(len(starts), int) for name in self._measurements}
         else:
             pulses = self._identify({name: found[0] for name, found in cables.items()}, starts)
-            outcomes = dict(self._lab.play(pulses, self._shots, self._seed))
+            times = None if lab_time is None else lab_time + starts / 1e9
+            outcomes = dict(self._lab.play(pulses, self._shots, self._seed, times))
             self._shots += len(starts)
         for detector in self._emulators.values():
             if isinstance(detector, DetectorEmulator):

@@ -126,7 +126,8 @@ class PulseStreamer:
             finally:
                 client.allow(self.options.timeout)
             self._started = time.monotonic()  # a follower may be triggered from now on
-            if not client.hasSequence() or client.isStreaming():
+            # The upload has been acknowledged, and only a follower can start by itself.
+            if not self._leader and (not client.hasSequence() or client.isStreaming()):
                 raise InstrumentError("it does not wait with the block; check for stray triggers")
 
     def start(self) -> None:

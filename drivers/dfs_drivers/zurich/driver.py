@@ -77,9 +77,11 @@ class Hdawg:
         """Lower the programs, refuse what does not fit, and return the most shots in a block."""
         self._cores: dict[int, Core] = {}
         self._vectors: dict[int, list[Ints]] = {}
+        shots = self.outputs.runs(programs, self._limits.rate)
         for core in self._used:
             names = [name for name in self._wired if (int(name[-1]) - 1) // 2 == core]
-            lowered = lower(self.outputs.runs(programs, self._limits.rate, names), self._limits)
+            columns = [list(self._wired).index(name) for name in names]
+            lowered = lower([shot.select(columns) for shot in shots], self._limits)
             cached = sum(min(len(wave), CACHED) for wave in lowered.waves)
             if len(lowered.waves) > TABLE_ENTRIES or cached > CACHE:
                 raise InputError(

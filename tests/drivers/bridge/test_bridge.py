@@ -16,7 +16,7 @@ from dfs_drivers.simulated import SimulatedLab
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments import InstrumentConfig
 from drivers.rig import block, deviation, flat, programs, shot
-from support import example
+from support import example, recorded
 
 WIRING = {"q0_i": "I", "q0_q": "Q", "sync": "M1", "cool": "M2", "count": "M3"}
 
@@ -103,11 +103,12 @@ def test_refusals(lab):
         bridge.detector(table({"q0": "PMT"})).read(block([0]))
 
 
-def test_a_campaign_through_a_hardware_setup_recovers_its_truth(tmp_path):
-    tables = example("nv-pulsestreamer")
+def bridged(**changes):
+    """A config and its drivers, on a HardwareSetup that plays into the simulated lab."""
+    tables = example("nv-pulsestreamer", **changes)
     tables["platform"]["herald_probability"] = 1.0
     platform = dfs_pulses.load_config(tables).platform
-    awg, dac, setup = DummyAWG(1e9, num_markers=9), DummyDAC(), HardwareSetup()
+    awg, dac, setup = DummyAWG(1e9, num_markers=10), DummyDAC(), HardwareSetup()
     for n, name in enumerate(platform.channels):
         setup.set_channel(name.upper(), MarkerChannel(awg, n))
     for name in platform.measurements:
@@ -116,7 +117,7 @@ def test_a_campaign_through_a_hardware_setup_recovers_its_truth(tmp_path):
         {"name": kind, "driver": kind, "wiring": {name: name.upper() for name in names}}
         for kind, names in (("awgs", platform.channels), ("dacs", platform.measurements))
     ]
-    lab, known, seeds = SimulatedLab(dfs_pulses.load_config(tables)), {}, iter(range(99))
+    lab, known, played = SimulatedLab(dfs_pulses.load_config(tables)), {}, []
 
     def index(steps):
         if (key := tuple((id(x.waveform), x.repetition_count) for x in steps)) not in known:
@@ -132,10 +133,32 @@ def test_a_campaign_through_a_hardware_setup_recovers_its_truth(tmp_path):
 
     def start():
         order = np.array([index(steps) for steps in awg._programs[awg._armed][0]])
-        dac.measured_data.append(lab.play(order, 0, next(seeds)))
+        dac.measured_data.append(lab.play(order, sum(played), 1))
+        played.append(len(order))
 
     bridge = Bridge(setup, sample_rate=1e9, start=start, stop=list, finished=lambda: True)
-    drivers = {"awgs": bridge.awg, "dacs": bridge.detector}
+    return tables, {"awgs": bridge.awg, "dacs": bridge.detector}, awg
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"sensing": {"chop": True}},
+        {"sensing": {"frequency": "200 kHz"}},
+        {"platform": {"detectors": [[0, 1]]}},
+    ],
+)
+def test_an_option_gives_the_shots_of_its_dry_run(changes):
+    tables, drivers, _ = bridged(**changes)
+    for dry_run in False, True:
+        dfs_pulses.run(
+            tables, shots=100, seed=1, out=f"{dry_run}.dfs", drivers=drivers, dry_run=dry_run
+        )
+    assert np.array_equal(recorded("False.dfs")[1], recorded("True.dfs")[1])
+
+
+def test_a_campaign_through_a_hardware_setup_recovers_its_truth(tmp_path):
+    tables, drivers, awg = bridged()
     result = dfs_pulses.run(tables, shots=4000, seed=1, out=tmp_path / "x.dfs", drivers=drivers)
     assert abs(result.estimate["gradient"] - 8) < 4 * result.std["gradient"] < 5
     assert awg._armed is None
