@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dfs_pulses.arrays import Complexes, Floats
+from dfs_pulses.arrays import Complexes, Floats, Ints
 
 # The moments at which a ramp is sampled, as shares of its pulse. Between two it counts as straight,
 # which is right to a few parts in 10⁶.
@@ -87,10 +87,9 @@ class FilterFunction:
         """
         if tau is None:
             return float(shifts @ self.steady) ** 2
-        times, sizes = self._sharp
-        moments, which = np.unique(times, return_inverse=True)
-        levels = np.cumsum(np.bincount(which.ravel(), (sizes * shifts[:, None]).ravel()))
-        return max(0.0, _wandering_variance(levels[:-1] * tau, np.diff(moments) / tau))
+        spans, places = self._timeline
+        levels = np.cumsum(np.bincount(places, (self._sharp[1] * shifts[:, None]).ravel()))
+        return max(0.0, _wandering_variance(levels[:-1] * tau, spans / tau))
 
     def own_variances(self, tau: float | None) -> Floats:
         """(n,) the variance of each qubit's own phase, at an rms shift of 1 rad/ns."""
@@ -107,6 +106,12 @@ class FilterFunction:
         """All steps' times and sizes. Noise that moves is taken to be slow beside a pulse."""
         times = np.hstack([part.times for part in self.parts])
         return times, np.hstack([part.sizes for part in self.parts])
+
+    @cached_property
+    def _timeline(self) -> tuple[Floats, Ints]:
+        """The spans between the moments at which any qubit steps, and each step's moment."""
+        moments, places = np.unique(self._sharp[0].ravel(), return_inverse=True)
+        return np.diff(moments), places
 
 
 def wander(x: Any) -> Any:
