@@ -90,7 +90,9 @@ def test_a_coarse_grid_is_reported_and_estimated_with():
     played = np.array([runs[1].k for runs in plan.experiment.runs])
     assert 1e-3 < np.abs(played - plan.vertices).max() <= 0.02
     assert 1e-4 < plan.leakage.max() < 0.02
-    assert not np.allclose(plan.experiment.model.slopes, plan.vertices @ plan.config.signal_coupling.T)
+    assert not np.allclose(
+        plan.experiment.model.slopes, plan.vertices @ plan.config.signal_coupling.T
+    )
 
 
 def test_digital_gates_are_on_or_off_and_reach_all_four_phases():
