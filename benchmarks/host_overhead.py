@@ -13,7 +13,7 @@ Ion campaigns last half an hour, so their blocks play in no time. Only the simul
 the clock, and the host's work counts in full, though in a lab most of it is done while a block
 plays. Their share is an upper bound.
 
-Exits with status 1 if a share misses its limit. It takes about four minutes.
+Exits with status 1 if a share misses its limit. It takes four and a half minutes.
 """
 
 import multiprocessing
@@ -47,7 +47,7 @@ CASES = {
     "ion-hdawg": Case("ion-hdawg", {}, 180_000, False, 0.01),
     "two-nodes": Case("two-nodes", {}, 180_000, False, 0.01),
     "nv-pulsestreamer": Case("nv-pulsestreamer", {}, 500_000, True, 0.01),
-    "nv-50us": Case("nv-pulsestreamer", SHORT_SHOTS, 500_000, True, 0.05),
+    "nv-50us": Case("nv-pulsestreamer", SHORT_SHOTS, 1_000_000, True, 0.05),
 }
 
 

@@ -18,6 +18,7 @@ from dfs_pulses.errors import InstrumentError
 
 # PyVISA-py has no time-out for writes, so a message has to fit the socket's buffer.
 MAX_MESSAGE = 32_000
+_RECEIVE_BYTES = 65_536
 COMMANDS_PER_TIMEOUT = 100  # a message gets one more `timeout` for each this many commands
 _ERROR_SECONDS = 1.0  # for the error queue of an instrument that has just failed to answer
 # An instrument drops what follows a bad command. After this query it has something to say in any
@@ -104,7 +105,7 @@ class Link:
                 digits = int(header[1])
                 start, size = header.start(2) + digits, int(header[2][:digits])
                 if (missing := start + size + len(b"\n") - len(reply)) > 0:
-                    reply += session.read_bytes(missing)
+                    reply += session.read_bytes(missing, chunk_size=missing)
         if not header or reply[start + size :] != b"\n":
             self.close()
             raise InstrumentError(f"incomplete reply {reply[:40]!r} to {query!r}")
@@ -193,7 +194,7 @@ class Link:
             write_termination="\n",
         )
         if isinstance(session, pyvisa.resources.TCPIPSocket):
-            _no_delay(session)
+            _speed_up(session)
         else:
             _clear(session)  # only a socket starts with an empty output queue
 
@@ -222,12 +223,13 @@ def _library() -> Any:
     return pyvisa.ResourceManager().visalib
 
 
-def _no_delay(session: Any) -> None:
-    """Without this, a query after a write waits 40 ms for an acknowledgement."""
-    # Vendors' VISA libraries do so by default. PyVISA-py refuses the attribute for it.
+def _speed_up(session: Any) -> None:
+    """Tune a socket of PyVISA-py, which has no attributes for this. Other libraries need none."""
     with suppress(AttributeError):
-        interface = session.visalib.sessions[session.session].interface
-        interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        backend = session.visalib.sessions[session.session]
+        # Otherwise a query after a write waits 40 ms for an acknowledgement.
+        backend.interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        backend.max_recv_size = _RECEIVE_BYTES  # its own 4 kB make a block of readings slow
 
 
 def _raise_reported(reply: str, sent: str) -> None:

@@ -81,13 +81,13 @@ class PulseStreamer:
         steps["count"][np.cumsum(parts) - 1] = lengths - (parts - 1) * _LONGEST
         return steps
 
-    def _block(self, order: Ints) -> Any:
+    def _block(self, order: Ints) -> bytes:
         """The steps of these shots. Joining bytes is many times faster than indexing records."""
-        return np.frombuffer(b"".join([self._shots[n] for n in order.tolist()]), STEP)
+        return b"".join([self._shots[n] for n in order.tolist()])
 
     def native(self, order: Ints) -> Mapping[str, bytes]:
         """The steps of shots in this `order` (shots,), as a .csv file."""
-        rows = self._block(order).tolist()
+        rows = np.frombuffer(self._block(order), STEP).tolist()
         lines = ["ns,digital,a0,a1", *(",".join(map(str, row)) for row in rows), ""]
         return {".csv": "\n".join(lines).encode()}
 
@@ -118,11 +118,12 @@ class PulseStreamer:
 
     def arm(self, block: Block) -> None:
         """Send the block's steps, which then wait for `start` or for a trigger."""
-        client, steps = self._client, self._block(block.order)
+        client, data = self._client, self._block(block.order)
+        steps = len(data) // STEP.itemsize
         with talking_to(self._where):
-            client.allow(self.options.timeout * (1 + len(steps) / _STEPS_PER_TIMEOUT))
+            client.allow(self.options.timeout * (1 + steps / _STEPS_PER_TIMEOUT))
             try:
-                client.stream(steps, n_runs=1)
+                client.stream(data, n_runs=1)
             finally:
                 client.allow(self.options.timeout)
             self._started = time.monotonic()  # a follower may be triggered from now on
@@ -164,6 +165,10 @@ def _open(api: Any, options: Options) -> Any:
 
     class Client(api.PulseStreamer):  # type: ignore[misc]
         _has_binary = False  # its __del__ reads this, even after __init__ has failed
+
+        def enc_binary(self, seq: bytes) -> bytes:
+            """Our steps are encoded already, and a copy of a long block takes a millisecond."""
+            return seq
 
         def allow(self, seconds: float) -> None:
             """Set the time-out of both ports, which the vendor fixes at 10 s."""

@@ -110,12 +110,15 @@ class PulseStreamerEmulator(AwgEmulator):
         return 0
 
     def _talk_binary(self, connection: socket.socket) -> None:
+        memory = memoryview(bytearray())  # kept from block to block, since fresh memory is slow
         with connection.makefile("rb") as stream:
             while len(head := stream.read(_HEADER.size)) == _HEADER.size:
                 magic, number, command, _, size, _ = _HEADER.unpack(head)
                 if magic != _MAGIC or not 32 <= size < 10**8:
                     return
-                if len(body := stream.read(size)) < size:
+                if len(memory) < size:
+                    memory = memoryview(bytearray(size))
+                if stream.readinto(body := memory[:size]) < size:
                     return
                 runs, count, a0, a1, digital, *_ = _STREAM.unpack_from(body)
                 with self.lock:
