@@ -20,6 +20,12 @@ NV = {
     "counts_0": 6.0,
     "counts_1": 1.5,
 }
+ONE_DETECTOR = {
+    "readout": "counts",
+    "counts_1": 1.0,
+    "gate_error": 0.01,
+    "detectors": [[0, 1, 2, 3]],
+}
 # name: the platform's figures, the lab's true figures, the largest phase in fringes, shots
 CASES = {
     "contrast-1": ({}, {}, 0.37, 10_000),
@@ -27,6 +33,7 @@ CASES = {
     "nv-counts": (NV, {}, 0.37, 10_000),
     "contrast-0.4-configured-as-1": ({}, LOW, 0.37, 10_000),
     "contrast-0.4-2000-shots": (LOW, {}, 0.37, 2000),
+    "one-detector": (ONE_DETECTOR, {}, 0.37, 10_000),
     "100-fringes": ({}, {}, 100, 20_000),
     "100-fringes-contrast-0.4": (LOW, {}, 100, 20_000),
 }

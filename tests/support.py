@@ -4,13 +4,14 @@ import json
 import subprocess
 import sys
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 from dfs_drivers.common.traces import render
 from dfs_drivers.simulated import SimulatedLab
-from dfs_pulses import load_config
+from dfs_pulses import load_config, study, to_xarray
 from dfs_pulses.sequencing.schedule import sequencer_for
 from dfs_pulses.sequencing.templates import Templates
 from dfs_pulses.storage import campaign_file as store
@@ -69,10 +70,52 @@ class Bench:
 
 
 def assert_recovers(result, sigmas=3.5):
+    """Within the total error, of the true amplitudes at the last shot."""
     config = result.plan.config
-    for name, truth in zip(config.names, config.simulation.truth, strict=True):
-        assert abs(result.estimate[name] - truth) < sigmas * result.std[name], result
+    truths = config.simulation.truth
+    if config.simulation.signals_move:
+        data = to_xarray(result.file)
+        truths = [data[f"true_{name}"].values[-1] for name in config.names]
+    for name, truth in zip(config.names, truths, strict=True):
+        total = np.hypot(result.std[name], result.systematic[name])
+        assert abs(result.estimate[name] - truth) < sigmas * total, result
     assert not result.ambiguous
+
+
+def studied(tables, campaigns, shots, **options):
+    """A study in this process, which is quicker than starting others for so little."""
+    with ThreadPoolExecutor(1) as executor:
+        return study(tables, campaigns=campaigns, shots=shots, executor=executor, **options)
+
+
+def eight_ions(**changes):
+    """A curvature under uniform and gradient noise, which leaves five spare dimensions."""
+    tables = {
+        "array": {"unit": "um", "positions": [-25, -17, -10, -3, 3, 10, 17, 25]},
+        "signal": [{"name": "c", "profile": "(x / 25)**2", "unit": "pT", "range": "200 pT"}],
+        "noise": [
+            {"name": "uniform", "profile": "1", "std": "5 nT"},
+            {"name": "gradient", "profile": "x / 25", "std": "1 nT"},
+        ],
+        "sensing": {"time": "20 ms"},
+        "platform": {"preset": "ca40"},
+        "simulation": {"truth": {"c": "120 pT"}},
+    }
+    return tables | {key: tables.get(key, {}) | change for key, change in changes.items()}
+
+
+def ion_pair(signal=None, **changes):
+    """The field between two ions, for which one fringe is 357 pT."""
+    tables = {
+        "signal": [
+            {"name": "d", "values": [-0.5, 0.5], "unit": "pT", "range": "2 nT"} | (signal or {})
+        ],
+        "noise": [{"name": "uniform", "values": [1, 1], "std": "1 nT"}],
+        "sensing": {"time": "100 ms"},
+        "platform": {"preset": "ca40", "coherence_time": "8 s"},
+        "simulation": {"truth": {"d": "700 pT"}},
+    }
+    return tables | {key: tables.get(key, {}) | change for key, change in changes.items()}
 
 
 def cli(*arguments, status=0):

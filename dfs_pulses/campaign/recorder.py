@@ -18,6 +18,8 @@ from dfs_pulses.campaign.analysis import replay, result_of
 from dfs_pulses.config import Config
 from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.errors import InputError
+from dfs_pulses.estimation.health import PASSING
+from dfs_pulses.experiment.assessment import assess
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.outlook import Outlook
 from dfs_pulses.experiment.targets import Target, target_errors
@@ -93,7 +95,7 @@ class Recorder:
         conclusion = estimator.conclude()
         variances = dict(zip(self.plan.signals, np.diag(conclusion.covariance), strict=True))
         small = all(variances[name] <= error**2 for name, error in target.items())
-        return small and not conclusion.ambiguous
+        return small and not PASSING & assess(self.acquisition.experiment, conclusion).health.keys()
 
     def ask(self, most: int) -> Ints | None:
         """The settings of the next block of at most so many shots, or None at the goal."""

@@ -75,6 +75,8 @@ def _finite(data: Any) -> Any:
 @contextmanager
 def progress_bar(said: set[str]) -> Iterator[Callable[["Result", int], None]]:
     """A bar with live estimates, or lines for a log. New warnings are shown and put in `said`."""
+    from dfs_pulses.estimation.health import HARMLESS, PASSING
+
     console = Console(stderr=True)
     bar = Progress(
         BarColumn(20),
@@ -86,7 +88,7 @@ def progress_bar(said: set[str]) -> Iterator[Callable[["Result", int], None]]:
         disable=not console.is_terminal,
     )
     task = bar.add_task("preparing", total=None)
-    kinds, logged = {"ambiguous"}, -math.inf
+    kinds, logged = set(PASSING), -math.inf
     began = datetime.now(UTC).isoformat(timespec="milliseconds")  # an incident starts with its time
 
     def update(result: "Result", shots: int) -> None:
@@ -94,7 +96,7 @@ def progress_bar(said: set[str]) -> Iterator[Callable[["Result", int], None]]:
         estimate, std = result.estimate, result.std
         parts = [f"{n} {measured(estimate[n], std[n], u)}" for n, u in result.unit.items()]
         text = ", ".join(parts[:3]) + " (ambiguous)" * result.ambiguous
-        if not (result.reliable or result.ambiguous):
+        if result.health.keys() - HARMLESS - PASSING:
             text = f"NOT RELIABLE: {text}"
         bar.update(task, completed=result.shots, total=shots, description=text)
         if result.shots and not console.is_terminal and time.monotonic() > logged + _LOG_SECONDS:

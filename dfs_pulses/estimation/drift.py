@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.arrays import Bools, Floats, Ints
 from dfs_pulses.config import Config
 from dfs_pulses.estimation.fit import Fit
 from dfs_pulses.estimation.ladder import CLEAR
@@ -14,10 +14,12 @@ from dfs_pulses.estimation.model import Ladder, Model
 from dfs_pulses.estimation.phasors import TINY, net_phases, phasors_of, wrapped
 from dfs_pulses.estimation.tally import Tally
 
-_FALSE_ALARM = 2e-4  # for a steady campaign, over all vertices and all ways to split it
+_FALSE_ALARM = 4e-4  # for a steady campaign, over all vertices and all ways to split it
 _SPLITS = (2, 4, 16)  # pieces of the campaign, to catch slow and faster motion
 _WASHED_OUT = 0.7  # of the expected contrast: below it, a phase may have moved by radians
 _SHARP = 0.1  # rad²: only an epoch whose phase is known this well can be placed on the circle
+_NOTHING, _NOISY = 1e-6, 0.1  # of the largest weight, and of the usual one
+_MARGIN = 2  # of the advised wander over the swing seen: too much costs little, too little a fringe
 _MOVING = 3.0  # a signal's χ² per piece, from which it is named as one that moves
 
 
@@ -32,8 +34,28 @@ class _Course:
         weight = np.add.reduceat(self.weight, starts) + TINY
         return _Course(np.add.reduceat(self.phase * self.weight, starts) / weight, weight)
 
+    def well_known(self) -> Bools:
+        """The epochs whose phase is not much noisier than is usual among those that have one."""
+        measured = self.weight[self.weight > _NOTHING * self.weight.max()]
+        return np.asarray(self.weight > _NOISY * np.median(measured))
+
     def centred(self) -> Floats:
         return np.asarray(self.phase - self.phase @ self.weight / (self.weight.sum() + TINY))
+
+
+def too_short(model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
+    """A warning while the short rungs have had most of a vertex's shots.
+
+    The estimate then rests on a short stretch at the campaign's end. A ramp that is too slow to
+    show within that stretch can put it many errors from the mean.
+    """
+    weight = model.per_fringe(tally.sums[1])
+    ladders = model.signal_ladders
+    if not fit.ambiguous and any(2 * weight[x.top] < weight[x.fringes].sum() for x in ladders):
+        yield (
+            "Counting the fringes took most of the shots. The estimate rests on the last few, so "
+            "a drift would go unseen. Take twice as many shots."
+        )
 
 
 def drift(config: Config, model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
@@ -52,19 +74,30 @@ def drift(config: Config, model: Model, fit: Fit, tally: Tally) -> Iterator[str]
         yield (
             f"The phase of vertex {', '.join(moving[:8])} moves during the campaign, so the "
             f"estimate is no true mean. To follow it, enter {_advice(config, model, courses, ends)}"
-            f', with correlation_time = "{max(tally.elapsed, 1e-3):.2g} s".'
+            f', with correlation_time = "{_two_digits(tally.elapsed)} s".'
         )
 
 
 def _small_motions(model: Model, fit: Fit, sums: Floats) -> list[_Course]:
     """Each vertex's course to first order about the fit, from `sums` (2, epochs, settings)."""
+    fringe, phasors = model.settings.fringe, fit.phasors
     mean, slope = fit.parities(model)
+    # A clear fringe whose turn is open is not in the fit, but can be held against its own phasor.
+    own = np.where(~fit.used & (phasors.significance > CLEAR), phasors.value, 0)[fringe]
+    own = own * np.exp(1j * model.settings.theta)
+    mean, slope = mean + own.real, slope - own.imag
     weight = model.per_fringe(sums[1] * slope**2) + TINY
     phase = model.per_fringe((sums[0] - sums[1] * mean) * slope) / weight
     if model.chopped:
         phase = phase - phase[:, model.partner]
         weight = 1 / (1 / weight + 1 / weight[:, model.partner])
-    return [_Course(phase[:, fringe], weight[:, fringe]) for fringe in model.longest]
+    courses = []
+    for ladder in model.signal_ladders:  # the short rungs tell how the campaign began
+        shares = model.time[ladder.fringes] / model.time[ladder.top]
+        weights, phases = weight[:, ladder.fringes], phase[:, ladder.fringes]
+        total = weights @ shares**2
+        courses.append(_Course((weights * phases) @ shares / total, total))
+    return courses
 
 
 def _large_motion(
@@ -109,16 +142,25 @@ def _chance_if_steady(course: _Course, ends: Ints) -> float:
     return float(min(chances))
 
 
+def wander_key(wander: float, unit: str) -> str:
+    """The line to put into a config."""
+    return f'wander = "{_two_digits(wander)} {unit}"' if unit else f"wander = {_two_digits(wander)}"
+
+
+def _two_digits(number: float) -> str:
+    return f"{float(f'{number:.2g}'):g}"
+
+
 def _advice(config: Config, model: Model, courses: list[_Course], ends: Ints) -> str:
-    """Each moving signal's whole swing, which is a `wander` that keeps up with a ramp too."""
+    """From each moving signal's whole swing, a `wander` that keeps up with a ramp too."""
     pieces = [course.in_pieces(_starts(ends, max(_SPLITS))) for course in courses]
     gain = model.gain(np.array([piece.weight.sum() for piece in pieces]))
-    known = np.array([piece.weight > 1 for piece in pieces])
+    known = np.array([piece.well_known() for piece in pieces])
     signals = gain @ (np.array([piece.centred() for piece in pieces]) * known)
     variances = gain**2 @ (known / np.array([piece.weight for piece in pieces])) + 1e-300
     chi2 = (signals**2 / variances).mean(axis=1)
     return " and ".join(
-        f'wander = "{np.ptp(signals[index]):.2g} {signal.unit}" for {signal.name}'
+        f"{wander_key(_MARGIN * np.ptp(signals[index]), signal.unit)} for {signal.name}"
         for index, signal in enumerate(config.signals)
         if chi2[index] >= min(_MOVING, chi2.max())
     )

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
-from dfs_pulses.estimation.drift import drift
+from dfs_pulses.estimation.drift import drift, too_short
 from dfs_pulses.estimation.estimator import Conclusion
 from dfs_pulses.estimation.fit import Fit
 from dfs_pulses.estimation.model import Model
@@ -20,6 +20,9 @@ from dfs_pulses.estimation.tally import Tally
 
 # After these, the error bars still hold. Any other kind makes a result unreliable.
 HARMLESS = frozenset({"lost contrast", "lost fringe"})
+
+# These are normal early in a campaign, and go away with more shots.
+PASSING = frozenset({"ambiguous", "too short"})
 
 _RARE, _SIGMAS = 1e-5, 4.5  # about one false alarm in 100,000 tests
 _MOST_NAMED = 3  # fringes in one message
@@ -62,6 +65,7 @@ def check_health(
         findings["drift"] += drift(config, model, fit, tally)
         findings["poor fit"] += _misshapen_fringes(model, fit, tally)
         findings["out of range"] += _no_amplitudes_fit(fit)
+        findings["too short"] = [*too_short(model, fit, tally)]
         findings["ambiguous"] += _uncounted_turns(config, model, fit)
     texts = {kind: " ".join(found) for kind, found in findings.items() if found}
     return texts | dict(conclusion.findings)
@@ -223,5 +227,6 @@ def _ambiguous(conclusion: Conclusion) -> Iterator[str]:
     if conclusion.ambiguous:
         yield (
             "The data do not single out one fringe, so the estimate may be off by more than its "
-            "error bar. Take more shots; if that does not help, check the ranges and the contrast."
+            "error bar. Take more shots. If that does not help, the signal may lie outside its "
+            "`range` or need a `wander`, or hum may have taken the contrast."
         )

@@ -51,12 +51,12 @@ class Readout:
             seen = np.array(histograms, dtype=float)
             own = _measured_chances(platform, seen)
         else:
-            own = _configured_chances(platform)[:, [group[0] for group in groups]]
+            own = configured_chances(platform)[:, [group[0] for group in groups]]
         tables = list(own.transpose(1, 0, 2))
         for index, group in enumerate(groups):
             if len(group) > 1:
                 figures = _matched(platform, group, seen[:, index]) if histograms else platform
-                tables[index] = _by_parity(_configured_chances(figures)[:, group])
+                tables[index] = _by_parity(configured_chances(figures)[:, group])
         size = max(table.shape[1] for table in tables)
         return cls(np.stack([np.pad(t, ((0, 0), (0, size - t.shape[1]))) for t in tables], axis=1))
 
@@ -86,7 +86,7 @@ def look_like_bits(platform: Platform, readings: Ints) -> bool:
     )
 
 
-def _configured_chances(platform: Platform) -> Floats:
+def configured_chances(platform: Platform) -> Floats:
     """(2, qubits, readings) for each qubit alone, in |0⟩ and in |1⟩."""
     if platform.readout == "bits":
         pure: Floats = np.eye(2)[:, None, :]
@@ -122,7 +122,7 @@ def _matched(platform: Platform, group: list[int], seen: Floats) -> Platform:
             np.tile(errors[:, None], platform.qubits),
         )
     else:
-        chances = _configured_chances(platform)[:, group]
+        chances = configured_chances(platform)[:, group]
         expected = (chances @ np.arange(chances.shape[2])).mean(axis=1)
         wrong = np.array([platform.readout_error_0, platform.readout_error_1])[:, group].mean(
             axis=1

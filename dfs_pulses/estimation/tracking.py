@@ -7,6 +7,7 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.display import duration
+from dfs_pulses.estimation.drift import wander_key
 from dfs_pulses.estimation.estimator import LONGEST_ROUND, Conclusion
 from dfs_pulses.estimation.lock import LOST, SETTLED, UNSURE, UNTESTED, Lock
 from dfs_pulses.estimation.model import Ladder, Model
@@ -15,7 +16,7 @@ from dfs_pulses.estimation.phasors import TINY, phasors_of
 from dfs_pulses.estimation.steering import aim, steer_ladder
 from dfs_pulses.estimation.tally import Outcomes, Tally
 
-_SAFE_STD = 0.6  # rad: a rung is played once its phase is known this well, five sigmas from a slip
+_SAFE_STD = 0.7  # rad: a rung is played once its phase is known this well, 4.5 sigmas from a slip
 _USABLE_VARIANCE = 1.0  # rad²: a shot whose phase is known less well could pick a wrong turn
 _BEYOND_REACH = 0.3  # rad: the shortest rung's phase may pass its bounds by this through noise
 _STALE_AIM = 0.3  # rad: a round ends before a phase has moved this far from where θ was aimed
@@ -212,8 +213,7 @@ class TrackingEstimator:
             # A filter set for the diffusion q errs by (1 + q_true / q) / 2 times what it claims.
             factor = math.sqrt(2 * lagging.max() - 1)
             advice = ", ".join(
-                f'wander = "{motion.wander[i] * factor:.2g} {motion.units[i]}" '
-                f"for {motion.names[i]}"
+                f"{wander_key(motion.wander[i] * factor, motion.units[i])} for {motion.names[i]}"
                 for i in motion.moving
             )
             yield (

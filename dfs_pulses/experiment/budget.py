@@ -21,6 +21,7 @@ CAUSES = {
     "sensitivities": "platform.sensitivity_std, or the steady fields",
     "detunings": "platform.detuning_std",
     "leakage": "the noise's `mean`, or the clock's grid",
+    "pulses": "the pulses' speed, or the fields during them",
     "scatter": "the config's list of fields and uncertainties",
 }
 _STEP = 1e-3  # of a position's uncertainty, for the numerical derivative of a profile
@@ -80,6 +81,7 @@ def stated_loads(experiment: Experiment, value: Floats, spread: Floats) -> dict[
         return np.asarray(np.sqrt(known**2 + spread**2 @ shapes[: len(spread)] ** 2))
 
     loads = {"leakage": (exposure @ (means @ config.noise_coupling))[:, None]}
+    loads["pulses"] = experiment.record.pulse_bias * np.eye(len(exposure))
     if config.position_std:
         by_axis = [rms(_slopes(config, sources, axis)) for axis in range(3)]
         loads["positions"] = exposure * np.linalg.norm(by_axis, axis=0)

@@ -28,13 +28,16 @@ class LabClock:
         Without a `span` they follow the last shot back to back, as in the simulated lab. With one,
         they follow after the pause that the clock shows, spread evenly over the time they took.
         """
-        start = self._free_at
-        if span is not None:
-            if self._last_reading is not None:
-                start += max(0.0, span.began - self._last_reading)
-            durations = durations * max(1.0, (span.ended - span.began) / durations.sum())
         # Added one by one, so that not even the rounding depends on where blocks end.
-        return np.cumsum(np.concatenate([[start], durations[:-1]]))
+        times = np.cumsum(np.concatenate([[self._free_at], durations[:-1]]))
+        if span is None:
+            return times
+        # Spare time is put before each shot, so that the last one ends when the clock says.
+        spare = max(0.0, span.ended - span.began - durations.sum())
+        times += spare * np.arange(1, len(times) + 1) / len(times)
+        if self._last_reading is None:
+            return np.asarray(times - times[0] + self._free_at)
+        return times + max(0.0, span.began - self._last_reading)
 
     def advance(self, last_start: float, last_duration: float, reading: float | None) -> None:
         """Note when a block's last shot began, and the computer's clock when it had ended."""

@@ -18,13 +18,14 @@ from dfs_pulses.experiment.vertices import (
     choose_vertices,
     run_pair,
 )
-from dfs_pulses.sequencing.pulse_fields import bias_warnings
+from dfs_pulses.sequencing.pulse_fields import biases, gate_warnings
 from dfs_pulses.sequencing.schedule import Sequencer, sequencer_for
 
 _PHASES = 16  # at the longest time: never more than 11° from the steepest point
 _FEW_PHASES = 4  # on short rungs, and all that digital gates can set
 _RUNG_RATIOS = 2, 3  # a rung is this many times shorter than the next, at least and at most
 _WANDER_SIGMAS = 3.5  # a wandering signal is this far from its mean for 0.05% of the time
+_FADED = 0.05  # a predicted contrast so low that a figure is likely to be in the wrong key
 _ROUNDING = 1e-9  # of a phase of order one, or of the largest singular value
 
 
@@ -56,6 +57,11 @@ def design(config: Config, grid: int, frame: int) -> PlanRecord:
     for_signals = (CHOPPED_SHARE if config.chop else 1) * (
         1 - config.check_share * bool(len(checks))
     )
+    in_pulses = biases(sequencer, [ladder[-1].runs[0] for ladder in ladders[: len(slopes)]])
+    notes = [
+        *_notes(config, sequencer, ladders, unranged, len(checks)),
+        *(x.warning for x in in_pulses),
+    ]
     _, sizes, directions = np.linalg.svd(slopes * scale, full_matrices=False)
     return PlanRecord(
         vertices=choice.vertices.tolist(),
@@ -68,7 +74,8 @@ def design(config: Config, grid: int, frame: int) -> PlanRecord:
         span=directions[sizes > _ROUNDING * sizes[0]].T.tolist(),
         grid=grid,
         frame=frame,
-        notes=tuple(_notes(config, sequencer, ladders, unranged, len(checks))),
+        notes=tuple(notes),
+        pulse_bias=sum(bias.phase for bias in in_pulses),
         checks=tuple(map(tuple, checks.tolist())),
         gain=sequencer.gain,
     )
@@ -144,10 +151,10 @@ def _notes(
     if unranged.any():
         names = ", ".join(config.names[index] for index in np.flatnonzero(unranged))
         yield f"No `range` is given for {names}: phases beyond ±π would be misread."
-    longest = [ladder[-1].runs[0] for ladder in ladders[: len(ladders) - checks]]
-    if not math.isclose(longest[0].time, config.sensing_time):
-        yield f"The window is cut to {duration(longest[0].time)}, a whole number of periods."
-    yield from bias_warnings(sequencer, longest)
+    if not math.isclose(window := ladders[0][-1].runs[0].time, config.sensing_time):
+        yield f"The window is cut to {duration(window)}, a whole number of periods."
+    if config.instruments:  # the simulated lab does not suffer this loss
+        yield from gate_warnings(sequencer)
     if config.platform.drive == "digital":
         yield "Digital gates set only four analysis phases: errors may be up to 1.4 times larger."
     if config.check_share and not checks:
@@ -160,6 +167,12 @@ def _notes(
         yield (
             "The stated hum is strong enough to invert a fringe, so no result will be reliable. "
             "Raise sensing.cycles or leave them to be chosen, change sensing.time, or use `chop`."
+        )
+    platform, faded = config.platform, ladders[0][-1].contrast < _FADED
+    if platform.species == "nv" and faded and not (platform.dephasing_time or platform.contrast):
+        yield (
+            "coherence_time is T2, and also acts during the echoed gate. If you have entered T2* "
+            "there, move it to dephasing_time."
         )
     listed = [source.name for source in (*config.signals, *config.noises) if not source.profile]
     if config.position_std and listed:

@@ -112,14 +112,15 @@ class Experiment:
     def _builder(self) -> Templates:
         return Templates(self.sequencer.controls)
 
-    def template(self, setting: int) -> Any:
-        return self._builder.build(self.schedule(setting), f"setting_{setting:03d}")
-
     def templates(self) -> list[Any]:
-        return [self.template(setting) for setting in range(len(self.settings))]
+        schedules = enumerate(map(self.schedule, range(len(self.settings))))
+        return [self._builder.build(each, f"setting_{number:03d}") for number, each in schedules]
+
+    def program(self, setting: int) -> "Loop":
+        return self._builder.program(self.schedule(setting))
 
     def programs(self) -> list["Loop"]:
-        return [self._builder.program(self.schedule(row)) for row in range(len(self.settings))]
+        return [self.program(setting) for setting in range(len(self.settings))]
 
     # The estimator's view
 

@@ -21,7 +21,7 @@ _SHOTS_TO_SEE = 50  # at a contrast of 1, for a fringe to stand five standard er
 _MINOR_RATE = 0.01  # of the largest: a vertex that is played less is not waited for
 _RARE_RATE = 1e-3
 _LONG_WARM_UP = 20_000  # shots: twice a campaign of the default length
-_SHAKY_PHASE = 0.35  # rad: a tracked phase that is known less well cannot use the longest time
+_SHAKY_PHASE = 0.4  # rad: a tracked phase that is known less well cannot use the longest time
 
 
 @dataclass(frozen=True)

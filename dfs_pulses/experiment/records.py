@@ -54,7 +54,8 @@ class PlanRecord(_Record):
     """`reach`, `scale` and `span` are those of `estimation.model.Model`.
 
     `checks` holds the k of the runs that test the model. A signal's phase is its coupling times
-    k, the sensing time and `gain`. The clock's `grid` and `frame` are in ns.
+    k, the sensing time and `gain`. The clock's `grid` and `frame` are in ns. `pulse_bias` is
+    the most that fields during the pulses add to a phase, in rad, if that is notable.
     """
 
     vertices: tuple[_Row, ...]
@@ -70,6 +71,7 @@ class PlanRecord(_Record):
     notes: tuple[str, ...]
     checks: tuple[_Row, ...] = ()
     gain: float = 1.0
+    pulse_bias: float = 0.0
 
 
 def even_settings(phases: Iterable[int]) -> tuple[SettingRecord, ...]:

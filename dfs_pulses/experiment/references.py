@@ -29,7 +29,7 @@ def programs(experiment: Experiment) -> list[Any]:
     echo, builder = sequencer.echo(), Templates(sequencer.controls)
     schedules = [sequencer.schedule(echo, theta) for theta in _ECHO_PHASES]
     schedules += [sequencer.reference(0), sequencer.reference(1)]
-    extra = [builder.build(schedule, "reference").create_program() for schedule in schedules]
+    extra = [builder.program(schedule) for schedule in schedules]
     return experiment.programs() + extra
 
 

@@ -56,7 +56,7 @@ def compile_programs(
     plan = Plan(calibrated(experiment, calibration, simulated=not config.instruments))
     templates, order = plan.templates(), _unsteered_order(experiment.model, shots, seed)
     with naming(config.path):
-        block_shots = wiring.prepare([template.create_program() for template in templates])
+        block_shots = wiring.prepare(plan.programs())
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError):

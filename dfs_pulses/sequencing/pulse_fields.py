@@ -7,6 +7,7 @@ to the right one with another phase. See "Fields during pulses" in docs/platform
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -78,6 +79,8 @@ def gate_warnings(sequencer: Sequencer) -> list[str]:
     config, controls = sequencer.config, sequencer.controls
     if not detuned.has_built_in_gate(controls) or detuned.gate_is_followed(controls):
         return []
+    if config.platform.contrast is not None:  # a measured contrast has that loss in it
+        return []
     length = config.platform.gate_time * 1e9
     losses = detuned.gate_loss(config.qubits, noise_draws(config, _DRAWS, length) * length)
     if (lost := 1 - np.exp(-losses).mean()) < _NOTABLE_LOSS:
@@ -85,16 +88,23 @@ def gate_warnings(sequencer: Sequencer) -> list[str]:
     return [
         f"The stated noise may take about {lost:.0%} of the contrast during the entangling gate. "
         f"Beyond {detuned.EXACT_GATE_QUBITS} ions, neither the prediction nor the simulated lab "
-        "counts that. Enter a platform.gate_error that was measured under this noise."
+        "counts that. Run `calibrate`, or enter a platform.contrast measured under this noise."
     ]
 
 
-def bias_warnings(sequencer: Sequencer, runs: Sequence[Run]) -> list[str]:
-    """A sentence for each way in which fields during the pulses of these runs bias the phase."""
+class Bias(NamedTuple):
+    """The most by which a fringe's `phase` is off within the ranges, in rad, and what to say."""
+
+    phase: float
+    warning: str
+
+
+def biases(sequencer: Sequencer, runs: Sequence[Run]) -> list[Bias]:
+    """Each way in which fields during the pulses of these runs bias the phase notably."""
     return _of_pulses(sequencer, runs) + (_of_dipolar_gates(sequencer, runs[0]) if runs else [])
 
 
-def _of_dipolar_gates(sequencer: Sequencer, run: Run) -> list[str]:
+def _of_dipolar_gates(sequencer: Sequencer, run: Run) -> list[Bias]:
     """An oscillating signal turns the target of a dipolar gate that is not fitted to its period.
 
     A turn by ε adds a wrong fringe, which is tan²(ε / 2) times as large as the right one.
@@ -107,15 +117,16 @@ def _of_dipolar_gates(sequencer: Sequencer, run: Run) -> list[str]:
     wrong = np.sum(np.tan(np.minimum(turns.sum(axis=0), np.pi / 2) / 2) ** 2)
     if (bias := math.asin(min(1.0, float(wrong)))) <= _NOTABLE_BIAS:
         return []
-    return [
+    warning = (
         f"During the dipolar gate, the signal {config.names[turns.sum(axis=1).argmax()]!r} can "
         f"turn a qubit by {turns.max():.2g} rad. That biases the fringe's phase by up to "
         f"{bias:.2g} rad, however many shots are taken. Choose a sensing.frequency near a multiple "
         "of four times platform.dipolar_coupling, or weaken that signal."
-    ]
+    )
+    return [Bias(bias, warning)]
 
 
-def _of_pulses(sequencer: Sequencer, runs: Sequence[Run]) -> list[str]:
+def _of_pulses(sequencer: Sequencer, runs: Sequence[Run]) -> list[Bias]:
     """Follow each run and its opposite, under the stated noise and throughout the ranges."""
     config, controls = sequencer.config, sequencer.controls
     suspects = [run for run in runs if _bias_bound(sequencer, run) > _NOTABLE_BIAS]
@@ -135,11 +146,12 @@ def _of_pulses(sequencer: Sequencer, runs: Sequence[Run]) -> list[str]:
     else:
         pulse, key, length = "a flip", "pi_time", float(controls.flips.lengths.max())
     field, shifts = max(_strong_fields(config), key=lambda named: named[1].max())
-    return [
+    warning = (
         f"During {pulse}, {field} can turn a qubit by {shifts.max() * length:.2g} rad. That biases "
         f"the fringe's phase by up to {bias:.2g} rad, however many shots are taken. Shorten "
         f"platform.{key}, or weaken that field."
-    ]
+    )
+    return [Bias(bias, warning)]
 
 
 def _strong_fields(config: Config) -> Iterator[tuple[str, Floats]]:

@@ -154,7 +154,7 @@ class Plan(Displayed):
 
     def program(self, setting: int) -> "Loop":
         """The setting with this number as a qupulse program, with times in ns."""
-        return self.experiment.template(self._known(setting)).create_program()
+        return self.experiment.program(self._known(setting))
 
     def templates(self) -> list[Any]:
         """A qupulse template for each setting, in the order of their numbers."""

@@ -2,14 +2,17 @@
 
 import itertools
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dfs_pulses.display import Table, duration
 from dfs_pulses.experiment.budget import CAUSES
 from dfs_pulses.experiment.outlook import Outlook
+from dfs_pulses.sequencing.pulse_fields import gate_warnings
 
 _PER_LINE = 8  # entries of a long list in one line of its cell
+_CELL_WIDTH = 72  # characters of a sentence in one line
 _MOST_SPELLED_OUT = 32  # in a longer list, equal neighbours are counted instead
 
 
@@ -112,6 +115,9 @@ def _outlook(plan: dict[str, Any], outlook: Outlook) -> Iterator[list[str]]:
         yield ["checks", f"{len(plan['checks'])}, in {experiment.check_share:.0%} of the shots"]
     if experiment.config.chop:
         yield ["source", "off in half of the shots, which doubles the errors"]
+    for caveat in () if experiment.config.instruments else gate_warnings(experiment.sequencer):
+        lines = textwrap.wrap(caveat, _CELL_WIDTH)
+        yield from (["" if n else "in a real trap", line] for n, line in enumerate(lines))
     yield ["best sensing time", duration(best) if best else "the longest: no dephasing is stated"]
     yield ["unentangled sensing", _gain(plan["gain"]["unentangled"], plan["unentangled_is_bound"])]
     yield ["one signal at a time", _gain(plan["gain"]["one_at_a_time"], is_bound=False)]

@@ -230,4 +230,6 @@ class Result(Displayed):
             for name, error in errors.items()
             if math.isfinite(error)
         ]
-        return Table(f"{title}, but would miss shifts that cause errors of up to", (), rows)
+        return Table(
+            f"{title}. Unlisted shifts could pass too, if they cause errors below", (), rows
+        )

@@ -11,12 +11,15 @@ EXAMPLES = sorted(path.stem for path in (ROOT / "configs").glob("*.toml"))
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_every_example_recovers_its_truth(name):
-    result = dfs_pulses.run(dfs_pulses.init(name), seed=1, dry_run=True)
+    shots = 3000 if name == "ion-tracking" else None
+    result = dfs_pulses.run(dfs_pulses.init(name), shots=shots, seed=1, dry_run=True)
+    plan = result.plan
     assert_recovers(result)
     assert not result.health
-    bound = np.sqrt(np.diag(result.plan.covariance) / result.shots)
+    bound = np.sqrt(np.diag(plan.covariance) / result.shots)
+    bound = [plan.tracking_error.get(name, x) for name, x in zip(plan.signals, bound, strict=True)]
     assert list(result.std.values()) == pytest.approx(bound, rel=0.25)
-    assert np.all(bound < np.abs(result.plan.config.simulation.truth) / 4)
+    assert np.all(bound < np.abs(plan.config.simulation.truth) / 4)
 
 
 def test_every_preset_has_an_example():

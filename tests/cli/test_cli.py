@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -7,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import dfs_pulses
-from support import ROOT, cli, cli_json
+from support import COMMAND, ROOT, cli, cli_json
 
 
 def test_from_init_to_report():
@@ -87,3 +88,16 @@ def test_the_wheel_works_without_the_checkout():
         [sys.executable, "-c", script], cwd="site", capture_output=True, text=True
     )
     assert done.stdout.count(str(Path("site").resolve())) == 2, done.stderr
+
+
+@pytest.mark.skipif(os.name != "posix", reason="closes a file descriptor")
+@pytest.mark.parametrize("how", ["before the start", "by its reader"])
+def test_a_closed_standard_error_does_not_end_a_run(how):
+    command = [*COMMAND, "run", dfs_pulses.init("nv-pulsestreamer"), "--dry-run", "--json"]
+    read, write = os.pipe()
+    os.close(read)
+    closing = (lambda: os.close(2)) if how == "before the start" else None
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=write, preexec_fn=closing)
+    os.close(write)
+    assert done.returncode == 0
+    assert json.loads(done.stdout)["shots"] == 10_000

@@ -146,14 +146,32 @@ def test_a_large_array_is_planned_from_a_config():
     assert plan.leakage.max() < 1e-8
 
 
-def test_a_missing_range_and_slow_pulses_are_warned_of():
-    tables = chain(2, "ca40", "1 ms", "0 nT")
-    assert "No `range`" in dfs_pulses.plan(tables).warnings[0]
-    tables["signal"][0]["range"] = "200 nT"
-    assert "during one pulse" in dfs_pulses.plan(tables).warnings[0]
+def test_a_missing_range_is_warned_of():
+    assert "No `range`" in dfs_pulses.plan(chain(2, "ca40", "1 ms", "0 nT")).warnings[0]
 
 
 def test_a_plan_shows_itself_in_a_notebook():
     html = dfs_pulses.plan(ROOT / "configs/paper-square.toml")._repr_html_()
     assert html.startswith("<table")
     assert "0.8333" in html
+
+
+@pytest.mark.parametrize("sensors", [12, 100])
+def test_a_plan_shows_every_k_and_the_merits_unit(sensors):
+    plan = dfs_pulses.plan(example(array={"positions": np.linspace(-7, 8, sensors).tolist()}))
+    runs = plan.tables()[0]
+    entries = [entry.partition("×") for row in runs.rows for entry in row[2].split()]
+    shown = [float(k) for k, _, count in entries for _ in range(int(count or 1))]
+    assert shown == pytest.approx(plan.vertices.ravel(), abs=5e-4)
+    assert "nT², for single GHZ states of all sensors" in repr(plan)
+
+
+def test_t2_star_in_the_place_of_t2_is_pointed_out():
+    tables, times = example("nv-room", sensing={"time": "10 us"}), ["28 us", "23 us"]
+    del tables["platform"]["dephasing_time"]
+    wrong, right = (
+        dfs_pulses.plan(tables | {"platform": tables["platform"] | {key: times}})
+        for key in ("coherence_time", "dephasing_time")
+    )
+    assert "move it to dephasing_time" in wrong.warnings[0]
+    assert right.contrast[0] > 1000 * wrong.contrast[0]

@@ -1,4 +1,6 @@
 import csv
+import time
+from concurrent.futures import ThreadPoolExecutor
 from html.parser import HTMLParser
 from pathlib import Path
 from types import SimpleNamespace
@@ -139,3 +141,43 @@ def test_the_allan_deviation_falls_as_white_noise_until_a_drift_shows():
             assert deviation[-1] == pytest.approx(rate * seconds[-1] / 2**0.5, rel=0.25)
         else:
             assert deviation[-1] < 2.5 * white[-1]
+
+
+def test_exports_have_the_lab_time_and_the_moving_truth():
+    result = dfs_pulses.run(
+        example(simulation={"drift": {"gradient": "2 pT/s"}}), shots=300, seed=1
+    )
+    data = dfs_pulses.to_xarray(result.file)
+    seconds = np.array([float(program.duration) / 1e9 for program in result.plan.programs()])
+    assert data["time"].values[1:] == pytest.approx(np.cumsum(seconds[data["setting"]])[:-1])
+    assert data["true_gradient"].values == pytest.approx(0.2 + 2e-3 * data["time"].values)
+    assert set(data["true_curvature"].values) == {-0.1}
+
+
+def test_the_course_shows_a_ramp_within_its_errors():
+    result = dfs_pulses.run(
+        example(simulation={"drift": {"curvature": "0.2 pT/s"}}), shots=30_000, seed=1
+    )
+    found = series(result)
+    truth = np.column_stack([0.2 + 0 * found.piece_time, -0.1 + 2e-4 * found.piece_time])
+    assert np.std((found.piece_value - truth) / found.piece_std) == pytest.approx(1, abs=0.3)
+
+
+def test_a_watched_report_follows_a_run_and_ends_with_it(monkeypatch):
+    monkeypatch.setattr("dfs_pulses.results.page._WATCH_SECONDS", 1)
+    with ThreadPoolExecutor(1) as pool:
+        with dfs_pulses.start(example(platform={"readout": "bits"}), out="x.dfs") as campaign:
+            watching = pool.submit(dfs_pulses.report, "x.dfs", watch=True)
+            while not (Path("x.html").exists() or watching.done()):
+                time.sleep(0.05)
+            live = Path("x.html").read_text("utf-8")
+            campaign.tell(np.zeros((len(campaign.ask()), 4)))
+        final = watching.result().read_text("utf-8")
+    assert ('http-equiv="refresh"' in live, "from 0 shots" in live) == (True, True)
+    assert ('http-equiv="refresh"' in final, "from 50 shots" in final) == (False, True)
+
+
+def test_figures_show_as_pictures_without_pyplot():
+    figures = dfs_pulses.figures(dfs_pulses.plan(example()))
+    assert figures["dfs"]._repr_png_().startswith(b"\x89PNG")
+    assert figures._repr_html_().count("<img") == 3

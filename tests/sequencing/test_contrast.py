@@ -8,8 +8,9 @@ import pytest
 from scipy.special import j0
 
 from dfs_drivers.simulated import gates
+from dfs_pulses.sequencing import pulse_fields
 from dfs_pulses.sequencing.contrast import best_run, ceiling, predict
-from dfs_pulses.sequencing.pulse_fields import bias_warnings, gate_warnings
+from dfs_pulses.sequencing.pulse_fields import gate_warnings
 from support import PERFECT, Bench, chain
 
 PLACES = [3.3216, 10.0266, 16.9317, 24.2281, 32.2535, 41.8585]
@@ -37,6 +38,10 @@ THREE_IONS = {
     | PERFECT,
     "simulation": {"truth": {"quadratic": "7.6 pT"}},
 }
+
+
+def bias_warnings(sequencer, runs):
+    return [bias.warning for bias in pulse_fields.biases(sequencer, runs)]
 
 
 def with_noise(tables, index, **keys):

@@ -12,6 +12,7 @@ import pytest
 
 import dfs_pulses
 from dfs_pulses import InputError
+from dfs_pulses.storage import migrations
 from support import COMMAND, ROOT, cli, example, recorded, tamper
 
 
@@ -164,3 +165,82 @@ def test_odd_file_names():
     path = Path("run #1 50% &µ.dfs")
     dfs_pulses.run(example(), shots=5, out=path)
     assert "from 5 simulated shots" in cli("analyze", path).stdout
+
+
+def test_an_open_cursor_stalls_neither_a_run_nor_its_resumption():
+    readers = []
+
+    def look(result, _):
+        readers.append(sqlite3.connect("x.dfs"))
+        readers.append(readers[-1].execute("SELECT value FROM meta"))
+        readers[-1].fetchone()
+
+    try:
+        dfs_pulses.run(example(), shots=500, seed=1, out="x.dfs", progress=look)
+        assert dfs_pulses.resume("x.dfs", shots=900, progress=look).shots == 900
+    finally:
+        for reader in reversed(readers):
+            reader.close()
+    shutil.copy("x.dfs", "copy.dfs")
+    assert dfs_pulses.analyze("copy.dfs").shots == 900
+    assert not list(Path().glob("*-wal"))
+
+
+def test_resuming_format_1_migrates_it_and_keeps_every_block_as_it_was(sample):
+    old = "SELECT first_shot, shots, time, crc, setting, readings, estimate, std FROM blocks"
+    before, times = sql(sample, old), dfs_pulses.to_xarray(sample)["time"].values
+    with closing(sqlite3.connect(sample)) as notebook:
+        cursor = notebook.execute(old)
+        cursor.fetchone()
+        with pytest.raises(InputError, match="cursor in a notebook"):
+            dfs_pulses.resume(sample, shots=400)
+        cursor.close()
+    result = dfs_pulses.resume(sample, shots=400)
+    assert sql(sample, "PRAGMA user_version") == [(2,)]
+    assert sql(sample, old)[: len(before)] == before
+    after = dfs_pulses.to_xarray(sample)["time"].values
+    assert np.array_equal(after[:300], times)
+    assert after == pytest.approx(np.arange(400) * result.plan.shot_duration)
+
+
+def test_a_migration_that_breaks_off_leaves_the_old_format(sample, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(migrations.TABLES, 1, (*migrations.TABLES[1], "no statement"))
+        with pytest.raises(InputError):
+            dfs_pulses.resume(sample, shots=400)
+    assert sql(sample, "PRAGMA user_version") == [(1,)]
+    assert dfs_pulses.resume(sample, shots=400).shots == 400
+
+
+def test_the_sample_of_format_2_opens_whole_and_goes_on():
+    """Never write this sample anew. It has a wandering signal, checks and a shared detector."""
+    sample = shutil.copy(ROOT / "tests/samples/format-2.dfs", "x.dfs")
+    result, data = dfs_pulses.analyze(sample), dfs_pulses.to_xarray(sample)
+    assert result.shots == len(data["true_gradient"]) == 300
+    for name in result.plan.signals:
+        assert result.estimate[name] == pytest.approx(data[f"est_{name}"].values[-1], rel=1e-6)
+    assert dfs_pulses.resume(sample, shots=1000).reliable
+
+
+@pytest.mark.skipif(os.name != "posix", reason="such names exist only there")
+def test_a_name_that_the_locale_cannot_spell():
+    name = os.fsdecode(b"caf\xe9.toml")
+    config = dfs_pulses.init(out=name)
+    cli("calibrate", config, "--shots", 16)
+    assert "from 60 simulated shots" in cli("run", config, "--shots", 60).stdout
+    (file,) = Path().glob("*.dfs")
+    assert "Campaign caf" in dfs_pulses.report(file).read_text("utf-8")
+    plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = subprocess.run(
+        [*COMMAND, "run", config, "--shots", "60", "--out", "µ.dfs"], env=plain, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    script = "import dfs_pulses as d; d.run(d.init(), out='\\xb5.dfs')"
+    done = subprocess.run([COMMAND[0], "-c", script], env=plain, capture_output=True)
+    assert b"InputError: '\\xb5.dfs': this locale's encoding" in done.stderr
+
+
+def test_an_hdawg_campaign_of_format_1_keeps_its_output_level():
+    sample = shutil.copy(ROOT / "tests/samples/instruments.dfs", "x.dfs")
+    awg = dfs_pulses.analyze(sample).plan.config.instruments[0]
+    assert (awg.driver, awg.options["load"]) == ("hdawg", "open")

@@ -1,11 +1,12 @@
 """What a single qubit keeps of its Ramsey fringe, and what the common noise leaves of a beat."""
 
 import numpy as np
-from scipy.special import j0, j1, pdtr
+from scipy.special import j0, j1
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
 from dfs_pulses.config.platform import Platform
+from dfs_pulses.estimation.readout import configured_chances
 from dfs_pulses.sequencing.filter_function import wander
 from dfs_pulses.sequencing.preparation import initialise
 from dfs_pulses.sequencing.schedule import Sequencer
@@ -102,16 +103,10 @@ def _gain_off_centre(platform: Platform) -> Floats:
     A GHZ state reads each qubit at ⟨Z⟩ = 0. A single qubit can move towards the state whose reading
     is the cleaner one, where its information is (1 - ⟨Z⟩²) Σ (∂p / ∂⟨Z⟩)² / p over the readings.
     """
-    figures = platform.counts_0, platform.counts_1, platform.readout_error_0
-    kinds, kind_of = np.unique([*figures, platform.readout_error_1], axis=1, return_inverse=True)
+    kinds, kind_of = np.unique(configured_chances(platform), axis=1, return_inverse=True)
     gains = []
-    for *means, error_0, error_1 in kinds.T:
-        pure = np.eye(2)
-        if platform.readout == "counts":
-            readings = np.arange(max(means) + 10 * (max(means) ** 0.5 + 1))  # ten sigma
-            pure = np.diff(pdtr(readings, np.array(means)[:, None]), prepend=0)
-            pure = pure[:, pure.any(axis=0)]
-        zero, one = np.array([[1 - error_0, error_0], [error_1, 1 - error_1]]) @ pure
+    for kind in kinds.transpose(1, 0, 2):
+        zero, one = kind[:, kind.any(axis=0)]
         chances = (zero + one + _POPULATIONS[:, None] * (zero - one)) / 2 + 1e-300
         kept = (1 - _POPULATIONS**2) * np.sum((zero - one) ** 2 / chances, axis=1) + 1e-300
         gains.append(kept.max() / kept[len(kept) // 2])

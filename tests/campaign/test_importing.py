@@ -1,0 +1,127 @@
+"""Shots that were taken elsewhere."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dfs_pulses
+from dfs_pulses import InputError
+from qiskit_lab import QiskitLab
+from support import ROOT, cli, cli_json, example, ion_pair
+
+DATA = ROOT.parent / "shared" / "data"
+PER_PT = 2 * np.pi * 28e-3 * 0.1  # the pair's phase
+
+
+def test_qiskit_recovers_its_field_through_compile_and_import():
+    config = dfs_pulses.init()
+    dfs_pulses.compile_programs(config, "out", shots=8000)
+    x = np.array(example()["array"]["positions"]) / 5
+    circuits = [path.read_text("utf-8") for path in sorted(Path("out").glob("*.qasm"))]
+    lab = QiskitLab(circuits, 2 * np.pi * 28 * (0.13 * x - 0.21 * x**2 + 17))
+    order = np.loadtxt("out/order.csv", delimiter=",", skiprows=1, dtype=int)[:, 1]
+    shots = np.column_stack([order, lab.sample(order, np.random.default_rng(1))])
+    np.savetxt("shots.csv", shots, header="setting q0 q1 q2 q3")
+    result = cli_json("import", config, "shots.csv", "--out", "x.dfs")
+    for name, truth in ("gradient", 0.13), ("curvature", -0.21):
+        assert abs(result["estimate"][name] - truth) < 3 * result["std"][name] < 0.02
+    assert result["reliable"]
+    assert "taken as bits" in result["warnings"][0]
+    assert result == cli_json("analyze", "x.dfs")
+    assert "a longer table" in cli("resume", "x.dfs", status=2).stderr
+    with Path("out/pulses.csv").open() as file:
+        pulses = list(csv.DictReader(file))
+    assert {int(row["setting"]) for row in pulses} == set(range(len(circuits)))
+    assert {"line", "start", "length", "phase"} <= pulses[0].keys()
+
+
+@pytest.mark.parametrize("name", ["ion-real-lab", "nv-cryo", "ion-tracking"])
+def test_an_export_comes_back_as_it_was(name):
+    original = dfs_pulses.run(example(name), shots=700, seed=1)
+    back = dfs_pulses.import_shots(example(name), dfs_pulses.export(original.file, "x.csv"))
+    assert back.estimate == pytest.approx(original.estimate)
+    assert back.std == pytest.approx(original.std)
+
+
+def scan(offset, phases, generator, contrast=0.9):
+    first = generator.integers(0, 2, len(phases))
+    odd = generator.random(len(phases)) > (1 + contrast * np.cos(2 * phases + offset)) / 2
+    return np.column_stack([phases, first, first ^ odd])
+
+
+def test_a_scan_at_any_phases_gives_what_fringe_does():
+    generator = np.random.default_rng(1)
+    np.savetxt(
+        "scan.csv", scan(1.1, generator.uniform(-5, 9, 4000), generator), header="phase q0 q1"
+    )
+    tables, fit = ion_pair({"range": "130 pT"}), dfs_pulses.fringe("scan.csv")
+    result = dfs_pulses.import_shots(tables, "scan.csv")
+    sign = result.plan.vertices[0, 1]
+    assert result.estimate["d"] * PER_PT * sign == pytest.approx(fit.offset, abs=0.002)
+    assert result.std["d"] * PER_PT == pytest.approx(fit.offset_std, rel=0.02)
+    assert result.reliable
+    assert dfs_pulses.report(result.file).exists()
+    wide = dfs_pulses.import_shots(ion_pair(), "scan.csv")
+    assert wide.estimate == pytest.approx(result.estimate)
+    assert "the ranges allow others" in wide.health["ambiguous"]
+
+
+def test_counted_shots_look_like_no_drift():
+    generator = np.random.default_rng(1)
+    shots = scan(0.4, np.repeat(np.arange(8) * np.pi / 8, 1000), generator)
+    rows, counts = np.unique(shots, axis=0, return_counts=True)
+    np.savetxt("scan.csv", np.column_stack([rows, counts]), header="phase q0 q1 count")
+    result = dfs_pulses.import_shots(ion_pair({"range": "130 pT"}), "scan.csv")
+    assert (result.shots, result.health) == (8000, {})
+
+
+@pytest.mark.skipif(not DATA.is_dir(), reason="the measured scans carry no licence to ship them")
+def test_measured_scans_give_the_field_that_their_offsets_imply():
+    """The reference offsets are 0.5219 ± 0.0458 and 1.8497 ± 0.0595, by binomial likelihood."""
+    levels = [np.loadtxt(DATA / f"ghz-level{n}.csv", delimiter=",", skiprows=1) for n in (1, 2)]
+    rows = np.vstack([np.insert(level, 0, on, axis=1) for on, level in enumerate(levels)])
+    np.savetxt("both.csv", rows, header="source phase q0 q1 q2")
+    tables = {
+        "array": {"unit": "um", "positions": [-4.9, 0, 4.9]},
+        "signal": [{"name": "q", "profile": "x**2 / 2", "unit": "pT/um^2", "range": "5 pT/um^2"}],
+        "noise": [{"name": "constant", "profile": "1"}, {"name": "gradient", "profile": "x"}],
+        "sensing": {"time": "80 ms", "chop": True},
+        "platform": {
+            "preset": "ca40",
+            "sensitivity": ["33.6 GHz/T", "67.2 GHz/T", "33.6 GHz/T"],
+            "contrast": 0.41,
+        },
+    }
+    result = dfs_pulses.import_shots(tables, "both.csv")
+    slope = 2 * np.pi * 33.6e-3 * 0.08 * 4.9**2
+    assert result.estimate["q"] * slope == pytest.approx(1.8497 - 0.5219, abs=0.005)
+    assert result.std["q"] * slope == pytest.approx(np.hypot(0.0458, 0.0595), rel=0.05)
+    assert result.reliable
+    assert "Fringes" in dfs_pulses.report(result.file).read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("tables", "text", "message"),
+    [
+        (ion_pair(), "setting,q0,q1\n0,0,0\n99,1,1", "line 3: the plan has no setting 99"),
+        (ion_pair(), "setting,q0\n0,0", "readings q0, but the config's detectors give q0, q1"),
+        (ion_pair(platform={"readout": "bits"}), "setting,q0,q1\n0,0,7", "line 2: q1 reads 7"),
+        (ion_pair(), "phase,source,q0,q1\n0,0,0,0", "set chop = true"),
+        (ion_pair(), "phase,q0,q1\n0,0,0\n1.5707963,0,1", "same point of the fringe"),
+        (ion_pair(sensing={"chop": True}), "phase,q0,q1\n0,0,0", "needs a column `source`"),
+        (
+            ion_pair(sensing={"chop": True}),
+            "phase,source,q0,q1\n0,1,0,0\n1,1,0,0",
+            "no shot of.*off",
+        ),
+        (example(), "phase,q0,q1,q2,q3\n0,0,0,0,0", "needs a column `vertex`"),
+        (ion_pair(platform={"readout_error_0": [0, 0.1]}), "setting,bits\n0,01", "which end"),
+    ],
+)
+def test_a_table_that_does_not_fit_is_named_and_leaves_no_file(tables, text, message):
+    Path("shots.csv").write_text(text)
+    with pytest.raises(InputError, match=f"shots.csv.*{message}"):
+        dfs_pulses.import_shots(tables, "shots.csv", out="x.dfs")
+    assert not Path("x.dfs").exists()

@@ -1,0 +1,109 @@
+"""A lab's own script as the player."""
+
+import time
+
+import numpy as np
+import pytest
+
+import dfs_pulses
+from dfs_pulses import InputError
+from qiskit_lab import QiskitLab
+from support import example, recorded
+
+TABLES = example(platform={"readout": "bits"})
+TRUTH = {"gradient": 0.13, "curvature": -0.21}
+
+
+def test_qiskit_recovers_its_field_through_ask_and_tell():
+    x, generator = np.array(TABLES["array"]["positions"]) / 5, np.random.default_rng(1)
+    nanotesla = TRUTH["gradient"] * x + TRUTH["curvature"] * x**2 + 17
+    with dfs_pulses.start(TABLES, shots=6000, seed=1, out="x.dfs") as campaign:
+        circuits = [campaign.qasm(row["setting"]) for row in campaign.plan.settings()]
+        lab = QiskitLab(circuits, 2 * np.pi * 28 * nanotesla)
+        while (order := campaign.ask()) is not None:
+            campaign.tell(lab.sample(order, generator))
+    result = campaign.result()
+    for name, truth in TRUTH.items():
+        assert abs(result.estimate[name] - truth) < 3 * result.std[name] < 0.02
+    assert result.reliable
+    assert not result.simulated
+    assert "statistical only" in result.warnings[-1]
+    assert dfs_pulses.analyze("x.dfs").to_dict() == result.to_dict()
+
+
+def test_a_script_gets_the_steering_and_the_file_of_run_and_can_go_on():
+    dfs_pulses.run(example(), shots=900, seed=4, out="run.dfs")
+    readings, told = recorded("run.dfs")[1], 0
+    for shots in 333, 900:
+        with dfs_pulses.start(example(), shots=shots, seed=4, out="x.dfs") as campaign:
+            while (order := campaign.ask()) is not None:
+                assert np.array_equal(campaign.ask(), order)
+                block = readings[told : (told := told + len(order))]
+                campaign.tell(dict(zip(campaign.measurements, block.T.tolist(), strict=True)))
+    for a, b in zip(recorded("run.dfs"), recorded("x.dfs"), strict=True):
+        np.testing.assert_array_equal(a, b)
+
+
+def test_lab_time_follows_the_clock_with_its_pauses(monkeypatch):
+    now = time.time()
+    monkeypatch.setattr(time, "time", lambda: now)
+    for pause in 0, 3600:
+        now += pause
+        with dfs_pulses.start(TABLES, out="x.dfs") as campaign:
+            order = campaign.ask()
+            now += 5
+            campaign.tell(np.zeros((len(order), 4), dtype=bool))
+    expected = np.concatenate([0.1 * np.arange(50), 3605 + 0.1 * np.arange(50)])
+    assert dfs_pulses.to_xarray("x.dfs")["time"].values == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("readings", "message"),
+    [
+        (np.zeros((4, 50)), r"shape \(4, 50\).*\(50, 4\)"),
+        ({"q0": np.zeros(50)}, "q1 has 0 readings for 50 shots"),
+        ({"q9": np.zeros(50)}, "no measurement 'q9'"),
+        ({f"q{j}": np.zeros((50, 1)) for j in range(4)}, r"shape \(50, 1\).*\(50,\)"),
+        (np.full((50, 4), -1), "no counts"),
+        (np.full((50, 4), "0"), "no counts"),
+        (np.full((50, 4), 0.5), "not whole"),
+        (np.full((50, 4), 17), 'readout is "bits"'),
+    ],
+)
+def test_wrong_readings_are_named_and_can_be_told_again(readings, message):
+    with dfs_pulses.start(TABLES, out="x.dfs") as campaign:
+        campaign.ask()
+        with pytest.raises(InputError, match=message):
+            campaign.tell(readings)
+        campaign.tell(np.zeros((50, 4)))
+    assert dfs_pulses.analyze("x.dfs").shots == 50
+
+
+def test_misuse_is_named_and_the_file_is_left_alone():
+    with dfs_pulses.start(example(), out="x.dfs") as campaign:
+        with pytest.raises(InputError, match="call `ask` first"):
+            campaign.tell([])
+        campaign.ask()
+        with pytest.raises(InputError, match="look like bits"):
+            campaign.tell(np.ones((50, 4)))
+        with pytest.raises(InputError, match="`times` must be 50 numbers"):
+            campaign.tell(np.full((50, 4), 30), times=-np.arange(50))
+        with pytest.raises(InputError, match="no setting 99"):
+            campaign.qasm(99)
+        with pytest.raises(InputError, match="another run is writing"):
+            dfs_pulses.start(example(), out="x.dfs")
+    with pytest.raises(InputError, match="closed"):
+        campaign.ask()
+    with pytest.raises(InputError, match="other sensing_time"):
+        dfs_pulses.start(example(sensing={"time": "4 ms"}), out="x.dfs")
+    with pytest.raises(InputError, match="a script played it"):
+        dfs_pulses.resume("x.dfs")
+    with pytest.raises(InputError, match="`run` began it"):
+        dfs_pulses.start(example(), out=dfs_pulses.run(example(), shots=1).file)
+
+
+def test_the_pulses_and_the_program_of_a_setting_agree():
+    with dfs_pulses.start(TABLES) as campaign:
+        (gate,) = [pulse for pulse in campaign.pulses(3) if pulse.line == "count"]
+        begins, lengths = campaign.program(3).get_measurement_windows()["q0"]
+    assert (gate.start, gate.length) == (begins[0], lengths[0])

@@ -1,0 +1,207 @@
+"""A result is right within its error bars, or says that it is not."""
+
+import itertools
+import re
+
+import numpy as np
+import pytest
+
+import dfs_pulses
+from dfs_pulses import InputError
+from support import assert_recovers, cli, eight_ions, example, ion_pair, studied
+
+OFF = {
+    "positions": [-25.3, -16.8, -10.1, -2.7, 3.2, 9.7, 17.4, 25.1],
+    "noise_mean": {"gradient": "3.5 nT"},
+}
+CHECKS = {"check_share": 0.1}
+
+
+def sigmas_off(result, name):
+    truth = result.plan.config.simulation.truth[result.plan.signals.index(name)]
+    return abs(result.estimate[name] - truth) / result.std[name]
+
+
+def test_checks_feel_neither_signal_nor_noise_and_take_their_share():
+    result = dfs_pulses.run(eight_ions(sensing=CHECKS), shots=10_000, seed=1)
+    config, checks = result.plan.config, np.array(result.plan.to_dict()["checks"])
+    assert np.linalg.matrix_rank(checks) == 5
+    assert (
+        np.abs(checks @ np.vstack([config.signal_coupling, config.noise_coupling]).T).max() < 1e-6
+    )
+    assert dfs_pulses.to_xarray(result.file)["check"].mean() == pytest.approx(0.1, abs=0.01)
+    assert result.reliable
+    assert not result.warnings
+    assert "The checks pass" in repr(result)
+
+
+def test_checks_find_unstated_position_errors_and_budget_them():
+    result = dfs_pulses.run(eight_ions(sensing=CHECKS, simulation=OFF), shots=20_000, seed=1)
+    assert sigmas_off(result, "c") > 10
+    assert "scatter more" in result.health["poor fit"]
+    assert result.budget["scatter"]["c"] == pytest.approx(result.systematic["c"])
+    assert_recovers(result, sigmas=3)
+    # The shifts are 140 pT/µm × 0.26 µm rms at each of 8 ions, over a lever of 2.6.
+    assert result.systematic["c"] == pytest.approx(140 * 0.26 * 8**0.5 / 2.6, rel=0.7)
+
+
+def test_scatter_that_the_stated_uncertainties_explain_is_no_alarm():
+    tables = eight_ions(sensing=CHECKS, simulation=OFF, array={"position_std": 0.25})
+    tables["noise"][1]["mean"] = "3.5 nT"
+    result = dfs_pulses.run(tables, shots=20_000, seed=1)
+    assert result.reliable
+    assert result.budget["scatter"]["c"] == 0
+    assert_recovers(result)
+
+
+def test_an_array_without_a_spare_dimension_says_so():
+    result = dfs_pulses.run(ion_pair(sensing=CHECKS), shots=100, seed=1)
+    assert "no spare dimension" in result.warnings[0]
+    assert result.plan.merit == dfs_pulses.plan(ion_pair()).merit
+
+
+def test_vertices_that_disagree_within_the_stated_errors_keep_their_contrast():
+    """With more vertices than signals, steady shifts leave phases that no amplitudes fit."""
+    rows = np.random.default_rng(4).normal(size=(2, 12)).tolist()
+    tables = {
+        "signal": [{"name": f"s{n}", "values": row, "range": 0.05} for n, row in enumerate(rows)],
+        "platform": {"detuning_std": "0.02 Hz", "gate_error": 0.02},
+    }
+    study = studied(tables, campaigns=40, shots=3000)
+    assert len(study.plan.rates) > 2
+    total = np.hypot(study.std[:, -1], study.systematic)
+    assert np.std(study.errors[:, -1] / total) == pytest.approx(1, abs=0.25)
+    assert np.median((study.std[:, -1] ** 2).sum(axis=1)) == pytest.approx(study.bound[-1], rel=0.2)
+    assert not study.warned.any()
+
+
+def humming(amplitude, stated=False, **changes):
+    """One of the two qubits flips in mid-window, and so lets 50 Hz through."""
+    tables = ion_pair(
+        {"range": "200 pT"},
+        sensing={"time": "20 ms"} | changes,
+        simulation={"truth": {"d": "90 pT"}},
+    )
+    tables["noise"][0]["values"] = [1, 0.3]
+    if stated:
+        tables["noise"][0]["hum"] = {"50 Hz": amplitude}
+    else:
+        tables["simulation"]["hum"] = {"uniform": amplitude}
+    return tables
+
+
+def test_a_fringe_that_hum_has_inverted_is_not_reliable_and_says_so_first():
+    result = dfs_pulses.run(humming("1.9 nT"), shots=5000, seed=1, out="x.dfs")
+    assert sigmas_off(result, "d") > 10
+    assert not result.reliable
+    assert "inverted fringe" in result.health
+    assert re.search("hum.*cycles", result.health["lost contrast"])
+    assert cli("analyze", "x.dfs").stdout.startswith("NOT RELIABLE")
+    page = dfs_pulses.report("x.dfs").read_text("utf-8")
+    assert 0 < page.index("NOT RELIABLE") < page.index("Estimates from")
+
+
+def test_stating_the_hum_or_chopping_cures_it():
+    for tables in humming("1.9 nT", stated=True), humming("1.9 nT", chop=True):
+        result = dfs_pulses.run(tables, shots=5000, seed=1)
+        assert_recovers(result)
+        assert result.reliable
+
+
+def test_stated_hum_that_inverts_a_fringe_is_undone_but_not_relied_on():
+    result = dfs_pulses.run(humming("1.9 nT", stated=True, cycles=1), shots=5000, seed=1)
+    assert_recovers(result)
+    assert not result.reliable
+    assert "strong enough to invert" in result.plan.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("lab", "reliable"), [({"platform": {"gate_error": 0.6}}, True), ({}, False)]
+)
+def test_a_calibration_tells_a_poor_gate_from_inverting_hum(lab, reliable):
+    tables = humming("0 nT" if reliable else "1.9 nT")
+    tables["simulation"] |= lab
+    dfs_pulses.calibrate(tables, out="c.json")
+    assert dfs_pulses.run(tables, shots=5000, seed=1, calibration="c.json").reliable == reliable
+
+
+def test_an_apparatus_phase_that_may_invert_the_fringe_is_found():
+    tables = ion_pair(
+        {"range": "130 pT"}, simulation={"truth": {"d": "90 pT"}, "phase_offset": "2.4 rad"}
+    )
+    result = dfs_pulses.run(tables, shots=3000, seed=1)
+    assert sigmas_off(result, "d") > 10
+    assert "apparatus" in result.health["inverted fringe"]
+
+
+@pytest.mark.parametrize("fringes", [0.1, 1, 10])
+def test_an_unannounced_ramp_is_not_reliable_and_its_wander_cures_it(fringes):
+    ramp = {"truth": {"d": "-1.5 nT"}, "drift": {"d": f"{fringes * 357 / 325} pT/s"}}
+    result = dfs_pulses.run(ion_pair(simulation=ramp), shots=3000, seed=1)
+    assert not result.reliable
+    assert {"course", "allan"} <= dfs_pulses.figures(result).keys()
+    advice = dict(re.findall(r'(\w+) = "(.*?)"', result.health["drift"]))
+    assert_recovers(dfs_pulses.run(ion_pair(advice, simulation=ramp), shots=3000, seed=1))
+
+
+def test_a_campaign_that_the_ladder_has_used_up_is_too_short():
+    tables = ion_pair({"range": "100 nT"})
+    assert list(dfs_pulses.run(tables, shots=700, seed=1, out="x.dfs").health) == ["too short"]
+    assert dfs_pulses.resume("x.dfs", target="20 pT").reliable
+
+
+def test_an_ambiguous_result_never_reassures():
+    result = dfs_pulses.run(ion_pair(), shots=20, seed=1)
+    assert not result.reliable
+    assert "may be off by more than its error bar" in result.health["ambiguous"]
+
+
+def test_a_measured_contrast_replaces_the_prediction_and_the_lab_follows():
+    result = dfs_pulses.run(example(platform={"contrast": 0.41}), shots=40_000, seed=1)
+    assert result.plan.contrast == pytest.approx([0.41, 0.41])
+    assert np.all(np.abs(result.contrast - 0.41) < 3 * result.contrast_std)
+    assert result.plan.lower_bound == pytest.approx(result.plan.merit, rel=1e-4)
+    assert result.reliable
+
+
+def test_the_contrasts_error_bars_hold_near_one():
+    """In campaigns and in calibrations, where an unlucky fit finds no odd shot at a peak."""
+    tables = {
+        "signal": [{"name": "a", "values": [1, -1], "range": 0.3}],
+        "platform": {"gate_error": 0.02},
+    }
+    misses = np.zeros(2)
+    for seed in range(30):
+        result = dfs_pulses.run(tables, shots=200, seed=seed)
+        (fringe,) = dfs_pulses.calibrate(tables, shots=200, seed=seed, out="c.json").fringes
+        found = [result.contrast[0], fringe.contrast], [result.contrast_std[0], fringe.contrast_std]
+        misses += np.abs(np.subtract(found[0], 0.98)) > 1.96 * np.array(found[1])
+    assert misses.max() <= 4
+
+
+OPTIONS = {
+    "uncertainties": {"array": {"position_std": "20 nm"}, "platform": {"detuning_std": "0.02 Hz"}},
+    "checks": {"sensing": CHECKS},
+    "chop": {"sensing": {"chop": True}},
+    "wander": {"signal": {"wander": "100 pT", "correlation_time": "1 h"}},
+    "hum": {"noise": {"hum": {"50 Hz": "1 nT"}}},
+    "lock-in": {"sensing": {"frequency": "500 Hz"}},
+    "T2*": {"platform": {"dephasing_time": "100 ms"}},
+    "one detector": {"platform": {"detectors": [[0, 1]]}},
+}
+
+
+@pytest.mark.parametrize("pair", [*itertools.combinations(OPTIONS, 2)], ids=" and ".join)
+def test_each_pair_of_options_works_or_is_refused_by_name(pair):
+    tables = eight_ions(array={"positions": [-25, -9, 4, 25]})
+    for table, keys in (item for option in pair for item in OPTIONS[option].items()):
+        (tables[table][0] if table in ("signal", "noise") else tables[table]).update(keys)
+    if pair == ("chop", "wander"):
+        with pytest.raises(InputError, match="chop cannot be combined with the `wander`"):
+            dfs_pulses.plan(tables)
+        return
+    result = dfs_pulses.run(tables, shots=2000, seed=1)
+    assert_recovers(result)
+    assert not result.health
+    bound = result.plan.tracking_error.get("c", np.sqrt(result.plan.covariance[0, 0] / 2000))
+    assert result.std["c"] == pytest.approx(bound, rel=0.3)
