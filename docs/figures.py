@@ -60,7 +60,7 @@ def flips():
     for axis, (field, title) in zip(others, fields, strict=True):
         axis.axhline(0, color="0.8", lw=1)
         axis.plot(TIMES, np.cumsum(field.values @ signs(plan, 0)) / len(TIMES), lw=2)
-        axis.set(ylim=(-0.2, 1.7), yticks=[0], ylabel="phase of the GHZ state")
+        axis.set(ylim=(-1.1, 1.1), yticks=[0], ylabel="phase of the GHZ state")
         finish(axis, title)
     return figure
 

@@ -33,8 +33,10 @@ def test_the_config_reference_runs_and_lists_every_key():
     assert dfs_pulses.run(tomllib.loads(blocks("config", "toml")[0]), shots=100).shots == 100
     sections = [x for name, x in vars(schema).items() if name.endswith("Table")]
     sections += [model.RunOptions, platform.Platform, platform.Stage]
-    text = TEXT["config"] + TEXT["platforms"]
-    assert [key for x in sections for key in x.model_fields if f"`{key}`" not in text] == []
+    text = TEXT["config"] + TEXT["platforms"] + TEXT["stages"]
+    assert [key for x in sections for key in x.model_fields if f"`{key}`" not in text] == [
+        "switches_source"  # follows from sensing.chop, and is refused as a key
+    ]
 
 
 def test_the_table_of_presets_is_true():

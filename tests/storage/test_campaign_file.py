@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import dfs_pulses
+from dfs_drivers.emulators import emulate
 from dfs_pulses import InputError
 from dfs_pulses.storage import migrations
-from support import COMMAND, ROOT, cli, example, recorded, tamper
+from support import COMMAND, ROOT, assert_recovers, cli, example, recorded, tamper
 
 
 def assert_same_shots(first, second):
@@ -241,6 +242,8 @@ def test_a_name_that_the_locale_cannot_spell():
 
 
 def test_an_hdawg_campaign_of_format_1_keeps_its_output_level():
-    sample = shutil.copy(ROOT / "tests/samples/instruments.dfs", "x.dfs")
+    sample = shutil.copy(ROOT / "tests/samples/hdawg.dfs", "x.dfs")
+    with emulate(dfs_pulses.analyze(sample).plan.config) as bench:
+        assert_recovers(dfs_pulses.resume(sample, shots=1000, drivers=bench.drivers))
     awg = dfs_pulses.analyze(sample).plan.config.instruments[0]
-    assert (awg.driver, awg.options["load"]) == ("hdawg", "open")
+    assert (awg.options["amplitude"], awg.options["load"]) == ("0.5 V", "open")
