@@ -21,7 +21,7 @@ def main():
     config, file = dfs_pulses.init(), Path("killed.dfs")
     config.write_text(config.read_text() + "[run]\nblock_shots = 250\n")  # many commits to cut off
     dfs_pulses.run(config, shots=1, seed=1, out=file)
-    shots, in_commit = 1, 0
+    shots, logs = 1, 0
     for _ in range(kills):
         changed = file.stat().st_mtime_ns
         command = [sys.executable, "-m", "dfs_pulses", "resume", file, "--shots", "100000000"]
@@ -31,14 +31,12 @@ def main():
                 time.sleep(0.001)
             time.sleep(chance.uniform(0, 0.6))
             process.kill()
-        in_commit += Path(f"{file}-journal").exists()
+        logs += Path(f"{file}-wal").exists()
         before, shots = shots, dfs_pulses.analyze(file).shots
         assert shots >= before
     dfs_pulses.run(config, shots=shots, seed=1, out="whole.dfs")
     xarray.testing.assert_equal(dfs_pulses.to_xarray(file), dfs_pulses.to_xarray("whole.dfs"))
-    print(
-        f"{kills} kills, {in_commit} within a commit: all {shots:,} shots equal an unbroken run's"
-    )
+    print(f"{kills} kills, {logs} with the log open: all {shots:,} shots equal an unbroken run's")
 
 
 if __name__ == "__main__":

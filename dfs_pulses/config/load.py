@@ -20,7 +20,7 @@ ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def load_config(source: ConfigLike) -> Config:
-    """Read and validate a config: a TOML file's path, or a dict with the same tables.
+    """Read and validate a config. `source` is a TOML file's path, or a dict of the same tables.
 
     Files that it names are looked up beside it, or for a dict in the working directory.
     """

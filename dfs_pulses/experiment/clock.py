@@ -37,7 +37,7 @@ class LabClock:
         times += spare * np.arange(1, len(times) + 1) / len(times)
         if self._last_reading is None:
             return np.asarray(times - times[0] + self._free_at)
-        return times + max(0.0, span.began - self._last_reading)
+        return np.asarray(times + max(0.0, span.began - self._last_reading))
 
     def advance(self, last_start: float, last_duration: float, reading: float | None) -> None:
         """Note when a block's last shot began, and the computer's clock when it had ended."""

@@ -64,10 +64,12 @@ class Awg(Instrument, Protocol):
     """
 
     @property
-    def grid(self) -> int: ...
+    def grid(self) -> int:
+        """The ns between the times at which a pulse may begin or end."""
 
     @property
-    def frame(self) -> int: ...
+    def frame(self) -> int:
+        """The ns of which a shot's length must be a multiple."""
 
     def prepare(self, programs: Sequence["Loop"]) -> int:
         """Lower the programs offline, refuse what does not fit, and return the most shots a block.

@@ -16,6 +16,9 @@ def closed_form_rates(
 
     This is the paper's result for orthogonal vertices, corrected; independence is enough. With
     A = [S v₁ … S v_s] and w = diag(A⁻¹ W A⁻ᵀ), the rates go as √w and the merit is (Σ √w)² / 4.
+
+    Args:
+        weights: W (s, s), or its diagonal (s,); the identity if None.
     """
     unit, size = unit_rows(sensor_rows(signal, "signal"))
     vertices = sensor_rows(vertices, "vertices", unit.shape[1])

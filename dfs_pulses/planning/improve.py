@@ -12,7 +12,11 @@ from dfs_pulses.planning.subspaces import require_dfs
 
 
 def symmetrize(strategy: Strategy) -> Superposition:
-    """Step 1: share each label's weight evenly between k and -k. A pure state's K gains k̄ k̄ᵀ."""
+    """Step 1: share each label's weight evenly between k and -k. A pure state's K gains k̄ k̄ᵀ.
+
+    Args:
+        strategy: a `Sequential`, `Superposition` or `MixedState` on n sensors.
+    """
     pairs = sequentialize(strategy)
     twin = pairs.labels.any(axis=1)  # the zero label is its own opposite
     amplitudes = np.sqrt(pairs.rates / (1 + twin))
@@ -23,7 +27,11 @@ def symmetrize(strategy: Strategy) -> Superposition:
 
 
 def sequentialize(strategy: Strategy) -> Sequential:
-    """Step 2: play the GHZ state of each pair ±k in turn. A symmetric state keeps its K."""
+    """Step 2: play the GHZ state of each pair ±k in turn. A symmetric state keeps its K.
+
+    Args:
+        strategy: a `Sequential`, `Superposition` or `MixedState` on n sensors.
+    """
     labels, chances = populations(strategy)
     labels, chances = labels[chances > 0], chances[chances > 0]
     keys = orient(labels.round(12))
@@ -34,7 +42,12 @@ def sequentialize(strategy: Strategy) -> Sequential:
 
 
 def decompose(strategy: Strategy, noise: ArrayLike | None) -> Sequential:
-    """Step 3: replace each label by DFS vertices of which it is the mean. It lists no vertices."""
+    """Step 3: replace each label by DFS vertices of which it is the mean. It lists no vertices.
+
+    Args:
+        strategy: a `Sequential`, `Superposition` or `MixedState` on n sensors.
+        noise: N (m, n), one profile a row; None for no noise.
+    """
     basis = require_dfs(strategy, noise)
     pairs = sequentialize(strategy)
     parts = [

@@ -51,7 +51,12 @@ def dfs_vertices(noise: ArrayLike, offset: ArrayLike | None = None) -> Floats:
 
 
 def dephase(strategy: Strategy, noise: ArrayLike | None) -> MixedState:
-    """What infinitely strong `noise` (m, n) leaves: coherence within each affine DFS only."""
+    """What infinitely strong `noise` (m, n) leaves: coherence within each affine DFS only.
+
+    Args:
+        strategy: a `Sequential`, `Superposition` or `MixedState` on n sensors.
+        noise: N (m, n), one profile a row; None for no noise.
+    """
     state = as_mixed(strategy)
     return MixedState(state.labels, state.density * _same_subspace(state.labels, noise))
 
@@ -61,6 +66,10 @@ def recenter(state: Superposition, noise: ArrayLike | None) -> Superposition:
 
     Each label k becomes (k - k̄) / 2, where k̄ is the mean label in the affine DFS of k (paper,
     "Upper-bounding the advantage").
+
+    Args:
+        state: a `Superposition` on n sensors.
+        noise: N (m, n), one profile a row; None for no noise.
     """
     if not isinstance(state, Superposition):
         raise InputError(f"a {type(state).__name__} cannot be recentred; give a Superposition")
@@ -74,6 +83,10 @@ def has_maximal_trace(strategy: Strategy, noise: ArrayLike | None) -> bool:
     """The trace criterion for a strategy in the DFS. True proves it extremal; False proves nothing.
 
     No strategy in the DFS has a tr K above the squared length of the longest vertex.
+
+    Args:
+        strategy: a `Sequential`, `Superposition` or `MixedState` on n sensors.
+        noise: N (m, n), one profile a row; None for no noise.
     """
     basis = require_dfs(strategy, noise)
     trace, n = strategy.k_matrix().trace(), basis.shape[1]

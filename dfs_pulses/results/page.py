@@ -36,7 +36,7 @@ _WATCH_REST = 3  # times as long as a page took, so that watching leaves the com
 
 
 def figures(source: Plan | Result | Study | PathLike) -> dict[str, Figure]:
-    """Matplotlib figures by name, for a plan, a study, a result or a campaign file's path.
+    """Matplotlib figures by name. `source` is a plan, a study, a result or a campaign file.
 
     A plan has fields, dfs and schedule; a study has study. A campaign has those of its plan, and
     course, allan, budget, estimates, errors and fringes as far as its data allow.
