@@ -20,7 +20,7 @@ FRINGE = 1 / (28e9 * 1e-12 * 0.1)  # pT, for the pair of ions
 
 def wandering(contrast):
     """In 500,000 shots, which take 15 hours, it swings over about ten fringes."""
-    signal = {"wander": "10.5 nT", "correlation_time": "500 h"}
+    signal = {"wander": "6.6 nT", "correlation_time": "200 h"}
     return ion_pair(signal, platform={"contrast": contrast})
 
 
@@ -34,7 +34,7 @@ def tracking(_):
         plan, truth = result.plan, data["true_difference"].values
         readout = plan.to_dict()["readout_efficiency"]
         noise = (FRINGE / 2 / np.pi / contrast) ** 2 / readout * plan.shot_duration
-        kalman_bucy = (2 * 10_500**2 / (500 * 3600) * noise) ** 0.25
+        kalman_bucy = (2 * 6600**2 / (200 * 3600) * noise) ** 0.25
         errors, std = data["est_difference"].values - truth, data["std_difference"].values
         yield (
             f"C = {contrast}, over {np.ptp(truth) / FRINGE:.1f} fringes: "

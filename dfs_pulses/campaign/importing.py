@@ -1,5 +1,6 @@
 """Campaigns from shots that were taken elsewhere. docs/control-systems.md describes the tables."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -59,14 +60,13 @@ def import_shots(
         experiment, settings = _settings(experiment, table)
         rows = _rows_in_order(table)
     times = None if table.time is None else table.time[rows] - table.time[rows[0]]
-    with claimed(path):
-        try:
-            with created(path, experiment, Goal(len(rows)), _SEED, "import") as recorder:
-                recorder.begin({"imported from": Path(file).name})
-                return _record(recorder, settings[rows], readings[rows], times)
-        except BaseException:
-            path.unlink(missing_ok=True)  # half an import would pass for a whole one
-            raise
+    with claimed(path), ExitStack() as undo:
+        with created(path, experiment, Goal(len(rows)), _SEED, "import") as recorder:
+            undo.callback(path.unlink)  # half an import would pass for a whole one
+            recorder.begin({"imported from": Path(file).name})
+            result = _record(recorder, settings[rows], readings[rows], times)
+        undo.pop_all()
+    return result
 
 
 def _record(recorder: Recorder, settings: Ints, readings: Ints, times: Floats | None) -> Result:
@@ -106,7 +106,7 @@ def _with_readout_of(config: Config, readings: Ints) -> tuple[Config, list[str]]
     if not look_like_bits(config.platform, readings):
         return config, []
     platform = config.platform.model_copy(update={"readout": "bits"})
-    note = 'The readings were taken as bits, not photon counts; platform.readout = "bits" says so.'
+    note = 'The readings were taken as bits, as all are 0 or 1. Set platform.readout = "bits".'
     return config.model_copy(update={"platform": platform}), [note]
 
 
@@ -123,6 +123,13 @@ def _require_bits(table: ShotTable, platform: Platform, readings: Ints) -> None:
 
 def _settings(experiment: Experiment, table: ShotTable) -> tuple[Experiment, Ints]:
     """The experiment that the table's shots belong to, and each row's setting in it."""
+    if experiment.tracking and (
+        table.setting is None or (table.time is None and table.repeats.max() > 1)
+    ):
+        raise InputError(
+            "a signal with a `wander` can be followed only through shots of our settings, in their "
+            "order. Give `setting`, and with `count` also `time`; or remove `wander`"
+        )
     if table.setting is not None:
         _require_below(table, "setting", table.setting, len(experiment.settings))
         return experiment, table.setting

@@ -46,7 +46,7 @@ class Campaign:
         self.measurements = self.plan.config.platform.measurements
         self._recorder, self._closing = recorder, closing
         self._asked: tuple[Ints, float] | None = None
-        self._final: Result | None = None
+        self._open = True
         longest_shot = self.plan.experiment.durations.max()
         self._block_shots = self.plan.config.run.block_shots or max(
             1, int(BLOCK_SECONDS / longest_shot)
@@ -92,18 +92,23 @@ class Campaign:
             lab_times = acquisition.times(order, Span(began, ended))
         else:
             lab_times = _lab_times(times, len(order), acquisition.last_time)
+            if not acquisition.shots and lab_times[0] > 0:
+                raise InputError(
+                    f"`times` count from the campaign's first shot, so the first must be 0, not "
+                    f"{lab_times[0]:g}. Nothing was stored"
+                )
         self._asked = None
         self._recorder.tell(order, table, lab_times, ended)
         try:
             self._recorder.commit()
         except BaseException:
-            self._closing.close()  # the estimator is now ahead of the file
-            self._final = analyze(self.file)
+            self._open = False  # the estimator may now be ahead of the file
+            self._closing.close()
             raise
 
     def result(self) -> Result:
         """The estimates from all shots told so far. It works after the campaign is closed, too."""
-        return self._final or self._recorder.result()
+        return self._recorder.result() if self._open else analyze(self.file)
 
     def pulses(self, setting: int) -> list[PulseRow]:
         """The pulses of the setting with this number, in the order in which they start."""
@@ -119,8 +124,8 @@ class Campaign:
 
     def close(self) -> None:
         """Let go of the file. A block that was asked for and not told is asked for again later."""
-        with self._closing:
-            self._final = self.result()
+        self._open = False
+        self._closing.close()
 
     def __enter__(self) -> Self:
         return self
@@ -129,7 +134,7 @@ class Campaign:
         self.close()
 
     def _require_open(self) -> None:
-        if self._final is not None:
+        if not self._open:
             raise InputError(
                 f"the campaign is closed; go on with start(config, out={str(self.file)!r})"
             )

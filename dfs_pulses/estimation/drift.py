@@ -60,22 +60,33 @@ def too_short(model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
 
 def drift(config: Config, model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
     """A warning, if a phase differs between parts of the campaign."""
+    if (wanders := fitting_wanders(model, fit, tally)).any():
+        advice = " and ".join(
+            f"{wander_key(wander, signal.unit)} for {signal.name}"
+            for wander, signal in zip(wanders, config.signals, strict=True)
+            if wander
+        )
+        yield (
+            "A phase moves during the campaign, so the estimate is no true mean. To follow it, "
+            f'enter {advice}, with correlation_time = "{_two_digits(tally.elapsed)} s".'
+        )
+
+
+def fitting_wanders(model: Model, fit: Fit, tally: Tally) -> Floats:
+    """(s,) a `wander` that keeps up with each signal, ramps included; zero if it holds still.
+
+    It goes with a correlation time as long as the campaign.
+    """
     ends = np.cumsum([epoch.shots for epoch in tally.epochs])
     sums = np.array([epoch.sums for epoch in tally.epochs]).transpose(1, 0, 2)
     small = _small_motions(model, fit, sums)
     threshold = _FALSE_ALARM / (len(_SPLITS) + 1) / len(small)
-    courses, moving = [], []
+    courses, moving = [], False
     for ladder, course in zip(model.signal_ladders, small, strict=True):
         large = _large_motion(model, ladder, fit, sums, threshold)
         courses.append(large or course)
-        if large or _chance_if_steady(course, ends) < threshold:
-            moving.append(str(ladder.vertex))
-    if moving:
-        yield (
-            f"The phase of vertex {', '.join(moving[:8])} moves during the campaign, so the "
-            f"estimate is no true mean. To follow it, enter {_advice(config, model, courses, ends)}"
-            f', with correlation_time = "{_two_digits(tally.elapsed)} s".'
-        )
+        moving |= large is not None or _chance_if_steady(course, ends) < threshold
+    return _MARGIN * _swings(model, courses, ends) if moving else np.zeros(len(model.scale))
 
 
 def _small_motions(model: Model, fit: Fit, sums: Floats) -> list[_Course]:
@@ -151,16 +162,14 @@ def _two_digits(number: float) -> str:
     return f"{float(f'{number:.2g}'):g}"
 
 
-def _advice(config: Config, model: Model, courses: list[_Course], ends: Ints) -> str:
-    """From each moving signal's whole swing, a `wander` that keeps up with a ramp too."""
+def _swings(model: Model, courses: list[_Course], ends: Ints) -> Floats:
+    """(s,) from lowest to highest, for the signals that clearly move or else the likeliest one."""
     pieces = [course.in_pieces(_starts(ends, max(_SPLITS))) for course in courses]
     gain = model.gain(np.array([piece.weight.sum() for piece in pieces]))
     known = np.array([piece.well_known() for piece in pieces])
     signals = gain @ (np.array([piece.centred() for piece in pieces]) * known)
     variances = gain**2 @ (known / np.array([piece.weight for piece in pieces])) + 1e-300
     chi2 = (signals**2 / variances).mean(axis=1)
-    return " and ".join(
-        f"{wander_key(_MARGIN * np.ptp(signals[index]), signal.unit)} for {signal.name}"
-        for index, signal in enumerate(config.signals)
-        if chi2[index] >= min(_MOVING, chi2.max())
-    )
+    # A motion that too few epochs show clearly is still taken to be a radian.
+    swings = np.maximum(np.ptp(signals, axis=1), (chi2 == 0) * model.scale)
+    return np.asarray(swings * (chi2 >= min(_MOVING, chi2.max())))

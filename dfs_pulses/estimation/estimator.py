@@ -6,6 +6,8 @@ from typing import Protocol
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.estimation.fit import Fit
+from dfs_pulses.estimation.inversion import Apparatus
+from dfs_pulses.estimation.ladder import VertexPhases
 from dfs_pulses.estimation.tally import Outcomes, Tally
 
 LONGEST_ROUND = 10_000  # shots; longer rounds would save no time, and use more memory
@@ -20,6 +22,8 @@ class Conclusion:
         contrast, contrast_std: (F,) of each fringe, as measured.
         ambiguous: whether some phase may still be off by whole turns.
         gain: (s, V) how the amplitudes move with each vertex's phase.
+        spare: what is left of each vertex's phase once the signals' part is taken off.
+        apparatus: what the data say of the apparatus' phase.
         tally: the shots, summed up.
         fit: the joint fit, if all signals hold still.
         findings: the estimator's own warnings, by kind.
@@ -31,6 +35,8 @@ class Conclusion:
     contrast_std: Floats
     ambiguous: bool
     gain: Floats
+    spare: VertexPhases
+    apparatus: Apparatus
     tally: Tally
     fit: Fit | None = None
     findings: Mapping[str, str] = field(default_factory=dict)

@@ -12,6 +12,7 @@ from dfs_pulses.config import Config
 from dfs_pulses.estimation.drift import drift, too_short
 from dfs_pulses.estimation.estimator import Conclusion
 from dfs_pulses.estimation.fit import Fit
+from dfs_pulses.estimation.inversion import inverted_by_apparatus, inverted_by_hum, not_yet_upright
 from dfs_pulses.estimation.model import Model
 from dfs_pulses.estimation.phasors import TINY, wrapped
 from dfs_pulses.estimation.readout import Readout
@@ -29,10 +30,6 @@ _MOST_NAMED = 3  # fringes in one message
 _DEAD_SHARE = 0.2  # of the answers of one kind that a detector should give
 _ENOUGH_ANSWERS = 40  # expected, for so few to be no accident
 _FADED = 0.8  # of the expected contrast
-# Hum multiplies a contrast by J₀, which is never below -0.403. So an inverted fringe shows 40% of
-# its contrast at most, and 60% leaves room for the error of a short rung's contrast.
-_INVERTIBLE, _INVERTIBLE_SIGMAS = 0.6, 3.0
-_APPARATUS_PHASE = 0.3  # rad: a larger one shows that the apparatus' phase was never set to zero
 _PHASE_BINS = 8  # in half a turn, for the test of fit
 _ENOUGH_WEIGHT = 10  # Σ Λ² in a bin, for its residual to be Gaussian
 _VERY_CLEAR = 60  # (contrast / its error)²: twice what the steering needs to count the turns
@@ -51,22 +48,28 @@ def check_health(
     if not tally.epochs:
         return {"ambiguous": "No shot has been taken yet."}
     findings = {
+        "drift": [],
         "dead detector": [*_dead_detectors(config, readout, tally)],
         "lost contrast": [*_low_contrast(model, conclusion)],
-        "inverted fringe": [*_inverted_by_hum(model, conclusion)],
-        "drift": [],
+        "inverted fringe": [*inverted_by_hum(model, *_own_contrast(conclusion))],
+        "too short": [],
         "poor fit": [*_unexplained(scatter)],
         "out of range": [*_out_of_range(config, model, conclusion, systematic)],
         "ambiguous": [*_ambiguous(conclusion)],
     }
+    if not conclusion.ambiguous:
+        findings["too short"] += not_yet_upright(model, *_own_contrast(conclusion))
+    if _other_half_turn_fits(model, fit):
+        findings["inverted fringe"] += inverted_by_apparatus(model, conclusion.apparatus)
     if fit is not None:
         findings["lost contrast"] += _falling_contrast(model, fit, tally)
-        findings["inverted fringe"] += _inverted_by_apparatus(model, fit, tally)
         findings["drift"] += drift(config, model, fit, tally)
         findings["poor fit"] += _misshapen_fringes(model, fit, tally)
         findings["out of range"] += _no_amplitudes_fit(fit)
-        findings["too short"] = [*too_short(model, fit, tally)]
+        findings["too short"] += too_short(model, fit, tally)
         findings["ambiguous"] += _uncounted_turns(config, model, fit)
+    if findings["drift"]:  # it washes fringes out, so hum is not needed to explain that
+        findings["lost contrast"] = findings["inverted fringe"] = []
     texts = {kind: " ".join(found) for kind, found in findings.items() if found}
     return texts | dict(conclusion.findings)
 
@@ -106,8 +109,9 @@ def _low_contrast(model: Model, conclusion: Conclusion) -> Iterator[str]:
         )
     if len(faded):
         yield (
-            "Mains hum does that: state it as `hum`, or raise sensing.cycles. So do a drifting "
-            "signal (state its `wander`), noise of another shape and faulty pulses (`calibrate`)."
+            "Mains hum does that: state it as `hum`, and the plan will choose sensing.cycles "
+            "against it. So do a drifting signal (state its `wander`), noise of another shape and "
+            "faulty pulses."
         )
 
 
@@ -124,38 +128,19 @@ def _falling_contrast(model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
         yield f"The contrast fell at about shot {shot}."
 
 
-def _inverted_by_hum(model: Model, conclusion: Conclusion) -> Iterator[str]:
-    """With a chopped source, both fringes of a pair would be inverted, which cancels."""
-    contrast, intact = conclusion.contrast, model.intact_contrast
-    clearly_low = intact - contrast > _INVERTIBLE_SIGMAS * conclusion.contrast_std
-    suspect = ((contrast < _INVERTIBLE * intact) & clearly_low) | model.fragile
-    if not model.chopped and len(fringes := np.flatnonzero(suspect & ~model.check)):
-        yield (
-            f"The fringe of {model.describe(fringes[-1])} may be inverted, which would pass for a "
-            "signal: hum can invert a fringe that has lost this much contrast. State the `hum`, "
-            "raise sensing.cycles, or use `chop`. If the loss has another cause, run `calibrate` "
-            "or enter platform.contrast."
-        )
+def _own_contrast(conclusion: Conclusion) -> tuple[Floats, Floats]:
+    """(F,) each fringe's contrast and its error, without what the other fringes lend it."""
+    if conclusion.fit is None:
+        return conclusion.contrast, conclusion.contrast_std
+    return np.abs(conclusion.fit.phasors.value), conclusion.fit.phasors.radial**-0.5
 
 
-def _inverted_by_apparatus(model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
-    """The settings that play -k see the apparatus' phase with the other sign, up to half a turn.
-
-    That half turn matters only if the ranges allow the signals to make up for it.
-    """
-    mean, slope = fit.parities(model)
-    signal, weight = tally.sums
-    sign, information = model.settings.sign, weight @ slope**2 + TINY
-    # The fitted contrast has shrunk by cos(offset), so the regression gives tan(offset).
-    tangent = (sign * (signal - weight * mean)) @ slope / information
-    offset = np.arctan(abs(tangent) - _SIGMAS / np.sqrt(information))
-    other_half_turn = np.abs(wrapped(fit.vertices.phase + np.pi))
-    possible = np.all(other_half_turn < model.reach + _SIGMAS * np.sqrt(fit.vertices.variance))
-    if offset > _APPARATUS_PHASE and possible and not model.chopped:
-        yield (
-            f"The apparatus adds a phase of about {np.arctan(tangent):.2f} rad, or half a turn "
-            "more, which would invert every fringe. Run `calibrate`, which tells the two apart."
-        )
+def _other_half_turn_fits(model: Model, fit: Fit | None) -> bool:
+    """Whether the ranges would allow the signals to make up for fringes that are all inverted."""
+    if fit is None:
+        return True
+    other = np.abs(wrapped(fit.vertices.phase + np.pi))
+    return bool(np.all(other < model.reach + _SIGMAS * np.sqrt(fit.vertices.variance)))
 
 
 def _misshapen_fringes(model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
@@ -182,7 +167,7 @@ def _unexplained(scatter: Scatter) -> Iterator[str]:
             f"(χ² = {scatter.chi2:.0f} for {scatter.points} points). Wrong positions, detunings or "
             "a field that the config does not list would do that. State them, or use `chop`."
         )
-    if scatter.shift:
+    if scatter.unexplained and scatter.shift:
         yield (
             f"The systematic error allows for a steady shift of {scatter.shift / 2 / np.pi:.2g} Hz "
             "rms at each qubit; a smooth unlisted field could do more harm than that."

@@ -4,12 +4,15 @@ A slip by one turn leaves the longest fringe as it was, but shifts the next shor
 to a half of a turn. See docs/tracking.md, "Losing the fringe".
 """
 
+import itertools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.estimation.fit import HIGHEST_CONTRAST
+from dfs_pulses.estimation.inversion import Apparatus
 from dfs_pulses.estimation.phasors import TINY
 
 # Each fringe's doubt is a running log-likelihood ratio of "slipped" against "right" that cannot
@@ -22,6 +25,35 @@ _WHEN_RIGHT = 0.8  # of the foretold parity; less than all of it, as the contras
 _WHEN_SLIPPED = -0.4  # cos(2π/3) times that
 _CONTRAST_PRIOR = 0.15  # how far the contrast may miss its expected value, as a share of it
 _LOWEST_CONTRAST = 0.25  # of the expected one; below that, a lost fringe is the likelier cause
+_HASTES = 1, 4, 16  # a signal much faster than stated shows best in a short memory
+
+
+@dataclass(slots=True)
+class _Lag:
+    """A filter that lags behind corrects in the same direction again and again.
+
+    So each score is multiplied by a `memory` of those before it, which fades `haste` times as fast
+    as the filter's own. If the filter keeps up, the `total` of these products is zero on average.
+    """
+
+    haste: int
+    memory: float = 0.0
+    total: float = 0.0
+    variance: float = TINY
+
+    def observe(self, score: float, gain: float) -> None:
+        product = score * self.memory
+        self.total += product
+        self.variance += product * product
+        self.memory = (self.memory + score) * max(0.0, 1 - self.haste * gain)
+
+    def excess(self, information: float) -> tuple[float, float]:
+        """The total in sigmas, and the ratio of the real to the claimed variance that it implies.
+
+        For a Kalman filter its mean is (ratio - 1) · information / (1 + haste).
+        """
+        ratio = 1 + (1 + self.haste) * self.total / (information + TINY)
+        return self.total / math.sqrt(self.variance), ratio
 
 
 class Lock:
@@ -34,9 +66,10 @@ class Lock:
         # The regression of the parities on the foretold fringe, whose slope is the contrast.
         self._agreement, self._weight = [0.0] * size, [0.0] * size
         self._trusted = list(self._agreement), list(self._weight)
-        # Each shot's score times the fading sum of those before, which is zero on average if the
-        # filter keeps up; the variance of that; and the squared scores.
-        self._memory, self._lag, self._lag_variance, self._scores = ([0.0] * size for _ in range(4))
+        self._lags = [[_Lag(haste) for haste in _HASTES] for _ in range(size)]
+        self._scores = [0.0] * size  # squared, which is the information on each phase
+        # The scores themselves, and with the sign of k. Both are zero on average.
+        self._pull, self._signed_pull = [0.0] * size, 0.0
 
     def observe(self, fringe: int, shape: float, contrast: float) -> None:
         """Take a shot's Λ times the parity that was foretold for a contrast of 1."""
@@ -46,13 +79,13 @@ class Lock:
         evidence = math.log((1 + _WHEN_SLIPPED * foretold) / (1 + _WHEN_RIGHT * foretold))
         self.doubt[fringe] = max(0.0, self.doubt[fringe] + evidence)
 
-    def observe_score(self, fringe: int, score: float, gain: float) -> None:
-        """Take a shot's score on the phase, and the share of the phase's error that it removes."""
-        product = score * self._memory[fringe]
-        self._lag[fringe] += product
-        self._lag_variance[fringe] += product * product
+    def observe_score(self, fringe: int, sign: int, score: float, gain: float) -> None:
+        """Take a shot's sign of k, its score on the phase, and the share of error it removes."""
+        self._pull[fringe] += score
+        self._signed_pull += sign * score
         self._scores[fringe] += score * score
-        self._memory[fringe] = (self._memory[fringe] + score) * max(0.0, 1 - gain)
+        for lag in self._lags[fringe]:
+            lag.observe(score, gain)
 
     def trust(self) -> None:
         """Mark all shots so far as taken on the right fringe."""
@@ -61,7 +94,8 @@ class Lock:
     def start_over(self, drop_untrusted: bool) -> None:
         """Shots on a wrong fringe say nothing about the contrast, so they can be dropped."""
         self.doubt = [UNTESTED] * len(self.doubt)
-        self._memory = [0.0] * len(self.doubt)
+        for lag in itertools.chain(*self._lags):
+            lag.memory = 0.0
         if drop_untrusted:
             self._agreement, self._weight = map(list, self._trusted)
 
@@ -76,12 +110,19 @@ class Lock:
         contrast = (prior * self._expected + self._agreement) / (prior + self._weight)
         return np.asarray(np.clip(contrast, _LOWEST_CONTRAST * self._expected, HIGHEST_CONTRAST))
 
-    def lag(self) -> tuple[Floats, Floats]:
-        """(F,) the real variance of each phase over the claimed one, and its excess in sigmas.
+    def leftover_phases(self) -> tuple[Floats, Floats]:
+        """(F,) by how much each fringe has stayed ahead of the belief, and its variance."""
+        information = np.array(self._scores) + TINY
+        return self._pull / information, 1 / information
 
-        A filter that lags behind makes corrections in the same direction again and again. For a
-        Kalman filter, the mean of score × memory is half the relative excess times that of score².
-        """
-        lag = np.array(self._lag)
-        ratio = 1 + 2 * lag / (np.array(self._scores) + TINY)
-        return ratio, lag / np.sqrt(np.array(self._lag_variance) + TINY)
+    def apparatus(self) -> Apparatus:
+        information = sum(self._scores) + TINY
+        return Apparatus(self._signed_pull / information, information)
+
+    def worst_lag(self) -> tuple[float, float]:
+        """The surest excess of a phase's error in sigmas, and its variance over the claimed."""
+        return max(
+            lag.excess(information)
+            for lags, information in zip(self._lags, self._scores, strict=True)
+            for lag in lags
+        )

@@ -48,6 +48,7 @@ class Model:
         contrast: (F,) as predicted or calibrated.
         intact_contrast: (F,) what each fringe shows unless something unforeseen acts on it.
         fragile: (F,) whether the stated hum is strong enough to invert the fringe.
+        open_to_hum: (F,) whether hum of the listed shapes could invert it, for all that is known.
         rates: (V + checks,) each vertex's share of all shots.
         reach: (V,) the largest phase that the ranges allow at each vertex's longest time.
         scale: (s,) the amplitudes that give phases of order one.
@@ -59,6 +60,7 @@ class Model:
     contrast: Floats
     intact_contrast: Floats
     fragile: Bools
+    open_to_hum: Bools
     rates: Floats
     reach: Floats
     scale: Floats

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.special import chdtrc, chdtri, ndtri, stdtrit
+from scipy.special import chdtrc, ndtri, stdtrit
 
 from dfs_pulses.arrays import Bools, Floats
 from dfs_pulses.estimation.estimator import Conclusion
@@ -16,10 +16,12 @@ from dfs_pulses.estimation.ladder import CLEAR
 from dfs_pulses.estimation.model import Model
 from dfs_pulses.estimation.phasors import net_phases, phasors_of, wrapped
 
-_FALSE_ALARM = 1e-4
+_FALSE_ALARM = 1e-3
+_WORTH_COUNTING = 0.02  # a scatter this unlikely is no alarm yet, but enters the systematic error
+_ONE_SIDED_95 = 2.71  # the rise of -2 log likelihood at a 95% upper limit
 _INDEPENDENT = 1e-4  # smaller singular values, against the largest, come from rounding k
 _UPPER_95 = 0.975  # the quantile at the end of a 95% interval
-_SIZES = np.geomspace(1e-3, 10, 200)  # of the largest residual: the shifts' variances to try
+_SIZES = np.geomspace(1e-4, 1e3, 500)  # of the largest residual: the shifts' variances to try
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,13 @@ class Scatter:
         chi2, points: their misfit under the statistical and the stated errors, and their number.
         shift: the rms shift of a qubit in rad/s that explains the rest, or zero if all is well.
             It is widened so that 95% intervals hold although few points fix it.
-        visible_shift: the rms shift that these data would have noticed about half of the time.
+        shift_limit: the largest rms shift that the data allow, at 95% confidence.
     """
 
     chi2: float = 0.0
     points: int = 0
     shift: float = 0.0
-    visible_shift: float = np.inf
+    shift_limit: float = np.inf
 
     @property
     def unexplained(self) -> bool:
@@ -66,32 +68,28 @@ def scatter(model: Model, conclusion: Conclusion, exposure: Floats, stated: Floa
     if not felt.any():
         return found
     loads, misses = sizes[felt] ** 2, axes[:, felt].T @ misses
-    visible = np.sqrt((chdtri(found.points, _FALSE_ALARM) - found.points) / loads.sum())
-    shift = _likeliest_shift(misses, loads) if found.unexplained else 0.0
-    return Scatter(found.chi2, found.points, shift, float(visible))
+    likeliest, limit = _fit_shift(misses, loads)
+    student = stdtrit(len(misses), _UPPER_95) / ndtri(_UPPER_95)
+    counts = chdtrc(found.points, found.chi2) < _WORTH_COUNTING
+    return Scatter(found.chi2, found.points, float(likeliest * student * counts), limit)
 
 
 def _residuals(model: Model, conclusion: Conclusion) -> tuple[Bools, Floats, Floats]:
     """For each row: whether it is measured, its phase less the signals' part, and its variance."""
     net, checks = net_phases(model, phasors_of(model, conclusion.tally.sums)), model.checks
-    if conclusion.fit is None:  # tracked vertices have no steady phase
-        nothing: Floats = np.zeros(len(model.longest))
-        locked, phase, variance = nothing > 0, nothing, nothing
-    else:
-        vertices = conclusion.fit.vertices
-        locked, variance = vertices.locked, vertices.variance
-        phase = vertices.phase - model.slopes[model.longest] @ conclusion.value
+    spare = conclusion.spare
     check_phase = wrapped(net.angle[checks] - model.slopes[checks] @ conclusion.value)
     return (
-        np.concatenate([locked, net.significance[checks] > CLEAR]),
-        np.concatenate([phase, check_phase]),
-        np.concatenate([variance, net.variance[checks]]),
+        np.concatenate([spare.locked, net.significance[checks] > CLEAR]),
+        np.concatenate([spare.phase, check_phase]),
+        np.concatenate([spare.variance, net.variance[checks]]),
     )
 
 
-def _likeliest_shift(misses: Floats, loads: Floats) -> float:
-    """The σ for which misses of variance 1 + σ² loads are likeliest, times Student's factor."""
-    trials = _SIZES * np.max(misses**2 / loads)
+def _fit_shift(misses: Floats, loads: Floats) -> tuple[float, float]:
+    """The σ for which misses of variance 1 + σ² loads are likeliest, and its upper limit."""
+    trials = _SIZES * np.max((1 + misses**2) / loads)
     variances = 1 + trials[:, None] * loads
-    best = trials[np.argmin(np.sum(misses**2 / variances + np.log(variances), axis=1))]
-    return float(np.sqrt(best) * stdtrit(len(misses), _UPPER_95) / ndtri(_UPPER_95))
+    cost = np.sum(misses**2 / variances + np.log(variances), axis=1)
+    allowed = trials[cost < cost.min() + _ONE_SIDED_95]
+    return float(np.sqrt(trials[cost.argmin()])), float(np.sqrt(allowed.max()))

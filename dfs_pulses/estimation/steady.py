@@ -1,5 +1,6 @@
 """The running estimate of steady signals: a full fit after each round, and a step for each shot."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from dfs_pulses.arrays import Floats
 from dfs_pulses.estimation.estimator import LONGEST_ROUND, Conclusion
 from dfs_pulses.estimation.fit import Fit, contrast_errors, fit, influence
+from dfs_pulses.estimation.inversion import Apparatus
 from dfs_pulses.estimation.model import Model
-from dfs_pulses.estimation.phasors import phasors_of
+from dfs_pulses.estimation.phasors import TINY, phasors_of
 from dfs_pulses.estimation.steering import steer
 from dfs_pulses.estimation.tally import Outcomes, Tally
 
@@ -105,8 +107,24 @@ class SteadyEstimator:
         tally = current.before.plus(current.blocks)
         found = fit(model, tally) if current.blocks else current.fit
         value, covariance = found.signals(model)
-        gain = model.gain(1 / found.vertices.variance)
-        errors = contrast_errors(model, found, tally)
+        vertices = found.vertices
         return Conclusion(
-            value, covariance, found.contrast, errors, found.ambiguous, gain, tally, found
+            value=value,
+            covariance=covariance,
+            contrast=found.contrast,
+            contrast_std=contrast_errors(model, found, tally),
+            ambiguous=found.ambiguous,
+            gain=model.gain(1 / vertices.variance),
+            spare=replace(vertices, phase=vertices.phase - model.slopes[model.longest] @ value),
+            apparatus=_apparatus(model, found, tally),
+            tally=tally,
+            fit=found,
         )
+
+
+def _apparatus(model: Model, found: Fit, tally: Tally) -> Apparatus:
+    """Regress the residual parities on the fringes' slopes, with the sign of each setting's k."""
+    (mean, slope), (signal, weight) = found.parities(model), tally.sums
+    information = float(weight @ slope**2) + TINY
+    score = float((model.settings.sign * (signal - weight * mean)) @ slope)
+    return Apparatus(score / information, information)

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from dfs_pulses.arrays import Floats
+from dfs_pulses.estimation.inversion import EVIDENCE_TO_STEER_FOR, undecided
 from dfs_pulses.estimation.ladder import CLEAR
 from dfs_pulses.estimation.model import Ladder, Model
 from dfs_pulses.estimation.phasors import TINY, Phasors
@@ -62,6 +63,8 @@ def _missing_information(model: Model, ladder: Ladder, phasors: Phasors) -> Floa
     # At the longest time, take only enough to keep a misread fringe out of the error bar.
     wanted[-1] = max(CLEAR, 2 * np.log(_MISREAD_VARIANCE / phasors.variance[ladder.top]))
     growth = np.clip(wanted / (phasors.significance[ladder.fringes] + TINY) - 1, 0, _FASTEST_GROWTH)
+    in_doubt = undecided(model, np.abs(phasors.value), phasors.radial, EVIDENCE_TO_STEER_FOR)
+    growth[in_doubt[ladder.fringes]] = _FASTEST_GROWTH
     return np.asarray(growth * phasors.radial[ladder.fringes] + _FIRST_INFORMATION * (growth > 0))
 
 

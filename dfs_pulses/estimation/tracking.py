@@ -9,6 +9,7 @@ from dfs_pulses.arrays import Floats
 from dfs_pulses.display import duration
 from dfs_pulses.estimation.drift import wander_key
 from dfs_pulses.estimation.estimator import LONGEST_ROUND, Conclusion
+from dfs_pulses.estimation.ladder import CLEAR, VertexPhases
 from dfs_pulses.estimation.lock import LOST, SETTLED, UNSURE, UNTESTED, Lock
 from dfs_pulses.estimation.model import Ladder, Model
 from dfs_pulses.estimation.motion import Belief, Motion
@@ -26,7 +27,7 @@ _SHORTEST_ROUND = 10
 _NEXT_GUARD, _LOWER_GUARD = 0.03, 0.01
 _CONTRAST_SHARE = 0.03  # of the working rung's information, to learn its contrast
 _TESTING_SHARE = 0.3  # in place of any of these three, while that rung is in doubt
-_LAG_SIGMAS, _LAG_RATIO = 4.5, 1.3  # errors that are surely, and markedly, larger than claimed
+_LAG_SIGMAS, _LAG_RATIO = 3.7, 1.3  # errors that are surely, and markedly, larger than claimed
 
 
 class TrackingEstimator:
@@ -76,6 +77,7 @@ class TrackingEstimator:
         contrast, contrast_std = self._lock.measured_contrast()
         phasors = phasors_of(model, tally.sums)  # the checks hold still, and bypass the filter
         weights = model.rates[: len(model.longest)] * self._contrast[model.longest] ** 2
+        phase, variance = (values[model.longest] for values in self._lock.leftover_phases())
         return Conclusion(
             value=to_signals @ self._belief.mean,
             covariance=to_signals @ self._belief.covariance @ to_signals.T,
@@ -83,6 +85,8 @@ class TrackingEstimator:
             contrast_std=np.where(model.check, phasors.radial**-0.5, contrast_std),
             ambiguous=self._greatest_doubt() > UNSURE,
             gain=model.gain(weights),
+            spare=VertexPhases(phase, variance, locked=variance < 1 / CLEAR),
+            apparatus=self._lock.apparatus(),
             tally=tally,
             findings=dict(self._findings()),
         )
@@ -96,18 +100,19 @@ class TrackingEstimator:
         means, covariances = np.empty_like(kept), np.empty_like(kept_covariance)
         fringes, thetas = settings.fringe[block.setting], settings.theta[block.setting]
         parities = block.parity * ~settings.check[block.setting]
-        shots = zip(fringes.tolist(), thetas.tolist(), parities.tolist(), strict=True)
-        for shot, (fringe, theta, parity) in enumerate(shots):
+        columns = fringes, settings.sign[block.setting], thetas, parities
+        shots = zip(*(column.tolist() for column in columns), strict=True)
+        for shot, (fringe, sign, theta, parity) in enumerate(shots):
             belief.mean *= kept[shot]
             belief.covariance *= kept_covariance[shot]
             belief.covariance += added_covariance[shot]
             if parity:
-                self._update(fringe, theta, parity)
+                self._update(fringe, sign, theta, parity)
             means[shot], covariances[shot] = belief.mean, belief.covariance
         self._time = float(block.time[-1])
         return means, covariances
 
-    def _update(self, fringe: int, theta: float, parity: float) -> None:
+    def _update(self, fringe: int, sign: int, theta: float, parity: float) -> None:
         """Give the belief the exact mean and covariance after the factor 1 + C Λ cos(φ + θ).
 
         For a Gaussian φ of variance v, the mean of cos(φ + θ) is exp(-v / 2) cos(mean + θ).
@@ -127,7 +132,7 @@ class TrackingEstimator:
         belief.covariance -= (direction[:, None] * direction) * shrinking
         self._lock.observe(fringe, shape, contrast)
         if self._found:
-            self._lock.observe_score(fringe, score, gain=variance * slope * slope)
+            self._lock.observe_score(fringe, sign, score, gain=variance * slope * slope)
 
     def _working_rung(self, ladder: Ladder, stds: Floats) -> int:
         """The place in the ladder of the longest time whose phase is known well enough."""
@@ -208,10 +213,10 @@ class TrackingEstimator:
         )
 
     def _findings(self) -> Iterator[tuple[str, str]]:
-        motion, (ratios, sigmas) = self._motion, self._lock.lag()
-        if len(lagging := ratios[(sigmas > _LAG_SIGMAS) & (ratios > _LAG_RATIO)]):
+        motion, (sigmas, ratio) = self._motion, self._lock.worst_lag()
+        if sigmas > _LAG_SIGMAS and ratio > _LAG_RATIO:
             # A filter set for the diffusion q errs by (1 + q_true / q) / 2 times what it claims.
-            factor = math.sqrt(2 * lagging.max() - 1)
+            factor = math.sqrt(2 * ratio - 1)
             advice = ", ".join(
                 f"{wander_key(motion.wander[i] * factor, motion.units[i])} for {motion.names[i]}"
                 for i in motion.moving
@@ -219,7 +224,7 @@ class TrackingEstimator:
             yield (
                 "drift",
                 f"The signals move faster than stated, so the errors are about "
-                f"{lagging.max() ** 0.5:.2g} times their bars. Enter at least {advice}, or a "
+                f"{ratio**0.5:.2g} times their bars. Enter at least {advice}, or a "
                 "`wander` for a signal that is listed as steady.",
             )
         if self._losses:

@@ -15,13 +15,13 @@ from dfs_pulses.experiment.experiment import Experiment
 class Assessment:
     """`health` holds the warnings by kind.
 
-    `unnoticed` is the error from steady shifts just small enough to pass the checks, if any exist.
+    `limit` is the error from the largest shifts that checks and spare vertices allow, if any exist.
     """
 
     conclusion: Conclusion
     budget: Budget
     scatter: Scatter
-    unnoticed: Budget | None
+    limit: Budget | None
     health: dict[str, str]
 
     @property
@@ -36,10 +36,10 @@ def assess(experiment: Experiment, conclusion: Conclusion) -> Assessment:
     stated = np.hstack(list(loads.values()))
     found = scatter(model, conclusion, exposure, stated @ stated.T)
     budget = Budget.of(conclusion.gain, loads | {"scatter": exposure * found.shift})
-    unnoticed = None
-    if len(model.checks) and np.isfinite(found.visible_shift):
-        unnoticed = Budget.of(conclusion.gain, {"scatter": exposure * found.visible_shift})
+    limit = None
+    if np.isfinite(found.shift_limit):
+        limit = Budget.of(conclusion.gain, {"scatter": exposure * found.shift_limit})
     health = check_health(
         experiment.config, model, experiment.readout, conclusion, found, budget.std
     )
-    return Assessment(conclusion, budget, found, unnoticed, health)
+    return Assessment(conclusion, budget, found, limit, health)

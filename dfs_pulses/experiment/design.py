@@ -10,6 +10,7 @@ from dfs_pulses.config import Config
 from dfs_pulses.display import duration
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.model import CHOPPED_SHARE, UNWRAPPED_PHASE
+from dfs_pulses.experiment.mains import open_to_hum
 from dfs_pulses.experiment.records import FringeRecord, PlanRecord, even_settings
 from dfs_pulses.experiment.vertices import (
     LEAST_INFORMATION,
@@ -141,6 +142,7 @@ def _fringes(config: Config, ladders: list[list[RunPair]], vertices: int) -> Ite
                     source=source,
                     check=vertex >= vertices,
                     inverted=all(prediction.inverted for prediction in pair.predictions),
+                    open_to_hum=vertex < vertices and open_to_hum(config, run),
                     fragile=any(prediction.fragile for prediction in pair.predictions),
                 )
 

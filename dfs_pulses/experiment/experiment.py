@@ -141,6 +141,7 @@ class Experiment:
             contrast=self._calibrated_contrast(predicted),
             intact_contrast=predicted * min(1, echo_share or 1),
             fragile=self._column("fragile"),
+            open_to_hum=self._column("open_to_hum"),
             rates=np.concatenate([np.array(record.rates) * (1 - self.check_share), checks]),
             reach=np.array(record.reach),
             scale=np.array(record.scale),

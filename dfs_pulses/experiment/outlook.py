@@ -167,7 +167,7 @@ class Outlook:
                 f"The readout and heralding keep {experiment.efficiency:.2g} of the information, "
                 f"and the contrast is {model.contrast[model.longest].min():.2g}: it takes about "
                 f"{self.warm_up:.2g} shots ({duration(self.warm_up * experiment.shot_duration)}) "
-                "just to see the fringes."
+                "just to see the fringes. Only more photons a shot or more contrast would help."
             )
         slopes = model.slopes[model.longest]
         if (
@@ -175,6 +175,6 @@ class Outlook:
         ) > _SHAKY_PHASE:
             yield (
                 f"The signals wander so fast that a phase can be followed only to {phase:.2g} rad. "
-                "Tracking will fall back on shorter times, with larger errors than predicted; "
-                "shorten sensing.time."
+                "Tracking will fall back on shorter rungs, with larger errors than predicted. For "
+                "a prediction that holds, shorten sensing.time."
             )

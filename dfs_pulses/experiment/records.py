@@ -27,6 +27,7 @@ class FringeRecord(_Record):
         contrast: as predicted.
         inverted: whether the stated hum inverts it, which the analysis pulse then undoes.
         fragile: whether that hum is strong enough to invert it.
+        open_to_hum: whether hum that nobody has stated could do so.
     """
 
     vertex: int
@@ -40,6 +41,7 @@ class FringeRecord(_Record):
     check: bool = False
     inverted: bool = False
     fragile: bool = False
+    open_to_hum: bool = False
 
 
 class SettingRecord(_Record):

@@ -21,6 +21,7 @@ from dfs_pulses.sequencing.templates import Templates
 _ECHO_PHASES = np.arange(4) * np.pi / 2
 _HIGHEST_READING = 200_000  # twice the most photons that a config may expect
 _CLEAR_SIGMAS, _CLEAR_ECHO_SIGMAS = 5, 4  # of a contrast, for its phase to be worth correcting
+_FADED = 0.6  # of the contrast that the echo leads one to expect
 _BLIND = 0.5  # of the configured readout efficiency
 
 
@@ -62,6 +63,9 @@ def evaluate(experiment: Experiment, order: Ints, readings: Ints) -> dict[str, A
     columns = model.vertex, model.time, contrast, contrast_std, wrapped(offset) * clear, offset_std
     sequencer = experiment.sequencer
     echo_share = abs(echo) / predict(sequencer, sequencer.echo()).contrast
+    faded = echo_is_clear & (
+        contrast + 2 * contrast_std < _FADED * min(1, echo_share) * model.contrast
+    )
     return {
         "fringes": tuple(
             FringeCalibration(**dict(zip(FringeCalibration.model_fields, row, strict=True)))
@@ -69,7 +73,7 @@ def evaluate(experiment: Experiment, order: Ints, readings: Ints) -> dict[str, A
         ),
         "counts": counts,
         "echo_share": float(echo_share) if echo_is_clear and platform.contrast is None else None,
-        "warnings": tuple(_warnings(experiment, readout, clear)),
+        "warnings": tuple(_warnings(experiment, readout, clear, faded)),
     }
 
 
@@ -94,11 +98,20 @@ def _phasors(experiment: Experiment, order: Ints, parity: Floats) -> Phasors:
     return fit_phasors(weight @ member, signal * turn @ member, weight * turn**2 @ member)
 
 
-def _warnings(experiment: Experiment, readout: Readout, clear: Bools) -> Iterator[str]:
+def _warnings(
+    experiment: Experiment, readout: Readout, clear: Bools, faded: Bools
+) -> Iterator[str]:
+    model = experiment.model
     for fringe in np.flatnonzero(~clear):
         yield (
-            f"There is no clear fringe for {experiment.model.describe(int(fringe))}, so its offset "
-            "stays uncorrected. Check the pulses, or take more shots."
+            f"There is no clear fringe for {model.describe(int(fringe))}, so this calibration "
+            "corrects nothing for it. More shots may help."
+        )
+    if faded.any():
+        moving = "the signals' wander" if experiment.tracking else "hum, a drift or unlisted noise"
+        yield (
+            f"The fringe of {model.describe(int(np.flatnonzero(faded)[-1]))} has lost far more "
+            f"contrast than the echo, so the pulses are not at fault. Suspect {moving}."
         )
     blind = np.flatnonzero(readout.efficiencies < _BLIND * experiment.readout.efficiencies)
     if len(blind):

@@ -27,7 +27,10 @@ def estimates_figure(result: Result, log: Log) -> Figure:
             axis.plot(log.shots, log.truth[:, index], "k--", lw=1, label="truth")
         final = measured(result.estimate[signal.name], result.std[signal.name], signal.unit)
         axis.set(xscale="log", xlabel="shots", ylabel=label(signal.name, signal.unit), title=final)
-        if not signal.wander:
+        if signal.wander:
+            settled = std < 3 * std.min()
+            axis.set_ylim((low - 5 * std)[settled].min(), (high + 5 * std)[settled].max())
+        else:
             reach = max(min(25 * std[-1], 3 * std.max()), 3 * result.systematic[signal.name])
             axis.set_ylim(value[-1] - reach, value[-1] + reach)
     axes[0].legend(frameon=False, loc="lower right", fontsize="small")

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.estimation.fit import Fit, fit, influence
-from dfs_pulses.estimation.tally import Tally
+from dfs_pulses.estimation.drift import fitting_wanders
+from dfs_pulses.estimation.fit import Fit, influence
+from dfs_pulses.estimation.ladder import unwrap
+from dfs_pulses.estimation.model import Ladder, Model
+from dfs_pulses.estimation.phasors import NetPhases, net_phases, phasors_of
 from dfs_pulses.storage.campaign_file import Shots, reading
 from dfs_pulses.views.result import Result
 
@@ -15,6 +18,9 @@ _POINTS = 500  # of a curve
 _MOST_BINS, _LEAST_BIN_SHOTS = 4096, 10  # of the Allan deviation's finest division of lab time
 _PIECES = 24  # of lab time, each with an estimate of its own
 _FAINT_PRIOR = 1e-6  # of the whole information, so that a piece without shots can be solved for
+_UNMEASURED = 1e4  # times the final variance: a piece that says so little is left out
+_LINEAR = 2.0  # rad of fitting wander, which is twice the swing: up to here a fringe is straight
+_PLACED = 0.5  # rad²: a piece whose phase is known less well cannot be placed on the circle
 _SETTLED = 3.0  # a tracked estimate counts once its error bar is within this factor of the usual
 
 
@@ -101,15 +107,15 @@ def _log(result: Result, wanted: Floats) -> Log:
 
 
 def series(result: Result) -> Series:
-    """By the method that the campaign allows."""
-    conclusion = result.assessment.conclusion
+    """By the method that suits the campaign."""
+    conclusion, model = result.assessment.conclusion, result.plan.experiment.model
     if conclusion.fit is None:
         return _from_the_filter(result)
-    return (
-        _from_separate_fits(result)
-        if conclusion.ambiguous
-        else _from_scores(result, conclusion.fit)
-    )
+    if conclusion.fit.used.any():
+        wanders = fitting_wanders(model, conclusion.fit, conclusion.tally)
+        if np.max(np.abs(model.slopes) @ wanders) < _LINEAR:
+            return _from_scores(result, conclusion.fit)
+    return _from_phasors(result)
 
 
 def _binned(result: Result, bins: int) -> Iterator[tuple[Shots, Ints]]:
@@ -161,26 +167,48 @@ def _from_scores(result: Result, whole: Fit) -> Series:
     covariances = np.linalg.inv(own + _FAINT_PRIOR * whole.information)
     points = whole.point + np.einsum("pij,pj->pi", covariances, _in_pieces(scores) @ model.design)
     variances = np.einsum("si,pij,sj->ps", model.basis, covariances, model.basis)
-    return _series(result, sums.T, counts, points @ model.basis.T, np.sqrt(variances))
+    unmeasured = variances > _UNMEASURED * np.diag(result.assessment.conclusion.covariance)
+    values = np.where(unmeasured, np.nan, points @ model.basis.T)
+    return _series(result, sums.T, counts, values, np.sqrt(variances))
 
 
-def _from_separate_fits(result: Result) -> Series:
-    """A fringe that is washed out in the whole campaign may be clear in each piece of it."""
-    experiment = result.plan.experiment
-    tallies = [Tally.empty(len(experiment.settings))] * _PIECES
+def _from_phasors(result: Result) -> Series:
+    """A fringe that is washed out in the whole campaign may be clear in each piece of it.
+
+    The pieces are joined by the nearest turn, from where the ladder put the first one.
+    """
+    experiment, model = result.plan.experiment, result.plan.experiment.model
+    sums, shots = np.zeros((2, _PIECES, len(model.settings))), np.zeros(_PIECES)
     for block, place in _binned(result, _PIECES):
-        for piece in np.unique(place):
-            shots = (
-                column[place == piece] for column in (block.setting, block.readings, block.time)
-            )
-            tallies[piece] = tallies[piece].plus([experiment.outcomes(*shots)])
-    fits = [fit(experiment.model, tally).signals(experiment.model) for tally in tallies]
-    values = np.array([value for value, _ in fits])
-    stds = np.array([np.sqrt(np.diag(covariance)) for _, covariance in fits])
-    counts = np.array([[tally.shots] for tally in tallies]) * np.ones_like(values)
-    return _series(
-        result, (values - result.assessment.conclusion.value) * counts, counts, values, stds
-    )
+        parity = experiment.outcomes(block.setting, block.readings, block.time).parity
+        np.add.at(sums[0], (place, block.setting), parity)
+        np.add.at(sums[1], (place, block.setting), parity**2)
+        shots += np.bincount(place, minlength=_PIECES)
+    pieces = net_phases(model, phasors_of(model, sums))
+    at_start = unwrap(model, net_phases(model, phasors_of(model, sums[:, 0]))).phase
+    courses = [_course(model, x, pieces, at_start[x.vertex]) for x in model.signal_ladders]
+    phases, variances = np.array(courses).transpose(1, 0, 2)
+    conclusion = result.assessment.conclusion
+    values, stds = (conclusion.gain @ phases).T, np.sqrt(conclusion.gain**2 @ variances).T
+    counts = shots[:, None] * np.ones_like(stds)
+    return _series(result, (values - conclusion.value) * counts, counts, values, stds)
+
+
+def _course(
+    model: Model, ladder: Ladder, pieces: NetPhases, at_start: float
+) -> tuple[Floats, Floats]:
+    """(pieces,) twice: a vertex's phase at its longest time and its variance, by its best rung."""
+    variance = np.minimum(pieces.variance[:, ladder.fringes], np.pi**2 / 3)
+    placed = variance < _PLACED
+    usable = np.flatnonzero(placed.mean(axis=0) > 0.5)
+    rung = usable[-1] if len(usable) else int(placed.sum(axis=0).argmax())
+    fringe, known = ladder.fringes[rung], placed[:, rung]
+    share = model.time[fringe] / model.time[ladder.top]
+    phase = np.full(_PIECES, at_start * share)
+    if known.any():
+        joined = np.unwrap([at_start * share, *pieces.angle[known, fringe]])[1:]
+        phase = np.interp(np.arange(_PIECES), np.flatnonzero(known), joined)
+    return phase / share, np.where(known, variance[:, rung], np.pi**2 / 3) / share**2
 
 
 def _from_the_filter(result: Result) -> Series:

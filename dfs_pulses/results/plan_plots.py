@@ -13,6 +13,7 @@ from dfs_pulses.results.canvas import MOST_PANELS, label, panels
 from dfs_pulses.views.plan import Plan
 
 _ROLES = {
+    "sync": "k",
     "init": "C7",
     "prepare": "C2",
     "flip": "C3",

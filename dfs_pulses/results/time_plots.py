@@ -27,14 +27,19 @@ def course_figure(result: Result, log: Log, series: Series) -> Figure:
             _tracked(axis, log.time / seconds, value, std)
         else:
             value, std = series.piece_value[:, index], series.piece_std[:, index]
-            text = "each stretch alone, ± 1 standard error"
+            text = "each stretch, ± 1 standard error"
             axis.errorbar(series.piece_time / seconds, value, std, fmt="o", ms=4, label=text)
             axis.axhline(result.estimate[signal.name], color="C1", lw=1, label="all shots")
         if result.simulated:
             axis.plot(log.time / seconds, log.truth[:, index], "k--", lw=0.8, label="truth")
-        usual = std <= _WIDE * np.median(std)
-        low, high = (value - 3 * std)[usual].min(), (value + 3 * std)[usual].max()
-        axis.set(ylabel=label(signal.name, signal.unit), ylim=(low, high))
+        if (known := np.isfinite(value)).any():
+            usual = known & (std <= _WIDE * np.median(std[known]))
+            limits = [*(value - 3 * std)[usual], *(value + 3 * std)[usual]]
+            limits += [*log.truth[:, index]] if result.simulated else []
+            axis.set_ylim(min(limits), max(limits))
+        else:
+            axis.text(0.5, 0.8, "no stretch alone fixes it", ha="center", transform=axis.transAxes)
+        axis.set_ylabel(label(signal.name, signal.unit))
         axis.legend(
             frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1)
         )
@@ -56,7 +61,8 @@ def _tracked(axis: Any, time: Any, value: Any, std: Any) -> None:
 def allan_figure(result: Result, series: Series) -> Figure | None:
     """None if the campaign is too short for one."""
     plan = result.plan
-    curves = {index: series.allan(index) for index in shown_signals(plan)}
+    measured = [i for i in shown_signals(plan) if np.isfinite(series.piece_value[:, i]).sum() > 2]
+    curves = {index: series.allan(index) for index in measured}
     curves = {
         index: curve for index, curve in curves.items() if len(curve[0]) > 1 and curve[2].all()
     }

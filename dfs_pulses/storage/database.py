@@ -1,5 +1,6 @@
 """Opening, creating and claiming the SQLite file of a campaign."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -35,6 +36,11 @@ class Database:
                     raise InputError(f"{self.path}: {FOREIGN}") from None
                 case sqlite3.SQLITE_CORRUPT | sqlite3.SQLITE_ERROR | 0:
                     raise self.damaged(str(error)) from None
+                case sqlite3.SQLITE_READONLY:
+                    raise OSError(
+                        f"{self.path}: {error}. You need the right to write to the file, to its "
+                        "folder, and to any files beside it that end in -wal and -shm"
+                    ) from None
             raise OSError(f"{self.path}: {error}. Every block before this one is whole") from None
 
     @contextmanager
@@ -76,7 +82,9 @@ def opened(path: Path) -> Iterator[Database]:
     if not usable_path(path).is_file():
         raise InputError(f"{path}: no such file")
     try:
-        connection = _connect(path, "mode=rw")
+        # A reader that may not write would leave a log behind which the owner may not write.
+        guest = not os.access(path, os.W_OK) and not Path(f"{path.resolve()}-wal").exists()
+        connection = _connect(path, "immutable=1" if guest and not _has_log(path) else "mode=rw")
         if _needs_room_beside(connection) and not _has_log(path):
             connection.close()
             connection = _connect(path, "immutable=1")
@@ -90,7 +98,9 @@ def _connect(path: Path, mode: str) -> sqlite3.Connection:
     address = (
         path.absolute().as_uri().replace("file://", "file:////", path.drive.startswith("\\\\"))
     )
-    return sqlite3.connect(f"{address}?{mode}", _BUSY_SECONDS, isolation_level=None, uri=True)
+    return sqlite3.connect(
+        f"{address}?{mode}", _BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+    )
 
 
 def _needs_room_beside(connection: sqlite3.Connection) -> bool:

@@ -70,7 +70,7 @@ def _runs(plan: dict[str, Any]) -> Iterator[list[str]]:
 
 def _timing(plan: dict[str, Any]) -> Iterator[list[str]]:
     for index, times in enumerate(plan["sensing_times"]):
-        rungs = f"{len(times)} from {duration(times[0])}" if len(times) > 1 else "1"
+        rungs = f"{len(times)}, down to {duration(times[0])}" if len(times) > 1 else "1"
         yield from _wrapped(
             [str(index), duration(times[-1]), rungs, str(plan["cycles"][index])],
             [f"{flips[0] / times[-1] + 1e-12:.4f}" for flips in plan["flip_times"][index]],
@@ -118,7 +118,10 @@ def _outlook(plan: dict[str, Any], outlook: Outlook) -> Iterator[list[str]]:
     for caveat in () if experiment.config.instruments else gate_warnings(experiment.sequencer):
         lines = textwrap.wrap(caveat, _CELL_WIDTH)
         yield from (["" if n else "in a real trap", line] for n, line in enumerate(lines))
-    yield ["best sensing time", duration(best) if best else "the longest: no dephasing is stated"]
+    yield [
+        "best sensing time" + " if steady" * experiment.tracking,
+        duration(best) if best else "the longest: no dephasing is stated",
+    ]
     yield ["unentangled sensing", _gain(plan["gain"]["unentangled"], plan["unentangled_is_bound"])]
     yield ["one signal at a time", _gain(plan["gain"]["one_at_a_time"], is_bound=False)]
 
@@ -135,8 +138,9 @@ def _gain(ratio: float, is_bound: bool) -> str:
     if math.isinf(ratio):
         return "cannot measure these signals"
     if is_bound:
-        text = f"takes at least {ratio:.3g} times as long (a bound that favours it)"
-        return text + ", so it may be the better way" * (ratio < 1)
+        if ratio < 1:
+            return f"may be the better way, up to {1 / ratio:.3g} times as fast (a bound)"
+        return f"takes at least {ratio:.3g} times as long (a bound that favours it)"
     if abs(ratio - 1) < 0.005:
         return "takes as long"
     return f"takes {ratio:.3g} times as long" + ", so it is the better way" * (ratio < 1)

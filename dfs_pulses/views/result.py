@@ -177,6 +177,7 @@ class Result(Displayed):
             "std": self.std,
             "systematic": self.systematic,
             "budget": self.budget,
+            "scatter_limit": self._scatter_limit(),
             "unit": self.unit,
             "covariance": self.covariance.tolist(),
             "combinations": list(self._combinations()),
@@ -219,17 +220,25 @@ class Result(Displayed):
             label = " ".join(f"{c:+.4g} {name}" for name, c in found["coefficients"].items())
             yield [label, measured(found["estimate"], found["std"], "", found["systematic"])]
 
+    def _scatter_limit(self) -> dict[str, float]:
+        limit = self.assessment.limit
+        return {} if limit is None else by_signal(self.plan.experiment, limit.std)
+
     def _checks_table(self) -> Table:
-        scatter, unnoticed = self.assessment.scatter, self.assessment.unnoticed
-        title = f"The checks pass (χ² = {scatter.chi2:.1f} for {scatter.points} points)"
-        if unnoticed is None or scatter.unexplained:
-            return Table(title, (), [])
-        errors = by_signal(self.plan.experiment, unnoticed.std)
-        rows = [
-            [name, f"{error:.2g} {self.unit[name]}"]
-            for name, error in errors.items()
-            if math.isfinite(error)
-        ]
-        return Table(
-            f"{title}. Unlisted shifts could pass too, if they cause errors below", (), rows
+        scatter, config = self.assessment.scatter, self.plan.config
+        tested = "checks" if self.plan.experiment.record.checks else "spare vertices"
+        shifts = (
+            "shifts that go with the source"
+            if config.chop or config.frequency
+            else "unlisted shifts"
         )
+        title = (
+            f"The {tested} raise no alarm so far (χ² = {scatter.chi2:.1f} for {scatter.points} "
+            f"points), but cannot exclude {shifts} with an rms error of"
+        )
+        rows = [
+            [name, f"{error:.3g} {self.unit[name]}"]
+            for name, error in self._scatter_limit().items()
+            if math.isfinite(error) and not scatter.unexplained
+        ]
+        return Table(title, (), rows)

@@ -95,4 +95,6 @@ class Study(Displayed):
             ["with a warning", str(figures["warned"])],
             ["called not reliable", str(figures["unreliable"])],
         ]
+        if self.systematic.any():
+            rows.insert(1, ["", "the MSE includes the systematic errors, and so do the intervals"])
         return [Table(f"{len(self.errors)} dry runs of {self.shots[-1]} shots", (), rows)]

@@ -116,6 +116,8 @@ def test_measured_scans_give_the_field_that_their_offsets_imply():
             "phase,source,q0,q1\n0,1,0,0\n1,1,0,0",
             "no shot of.*off",
         ),
+        (example("ion-tracking"), "phase,q0,q1\n0,0,0", "`wander` can be followed only"),
+        (example("ion-tracking"), "setting,q0,q1,count\n0,0,0,9", "with `count` also `time`"),
         (example(), "phase,q0,q1,q2,q3\n0,0,0,0,0", "needs a column `vertex`"),
         (ion_pair(platform={"readout_error_0": [0, 0.1]}), "setting,bits\n0,01", "which end"),
     ],
@@ -125,3 +127,12 @@ def test_a_table_that_does_not_fit_is_named_and_leaves_no_file(tables, text, mes
     with pytest.raises(InputError, match=f"shots.csv.*{message}"):
         dfs_pulses.import_shots(tables, "shots.csv", out="x.dfs")
     assert not Path("x.dfs").exists()
+
+
+def test_an_import_that_loses_the_race_for_its_name_leaves_the_winners_file(monkeypatch):
+    Path("shots.csv").write_text("setting,q0,q1\n0,0,0")
+    dfs_pulses.import_shots(ion_pair(), "shots.csv", out="x.dfs")
+    monkeypatch.setattr("dfs_pulses.campaign.importing.new_path", lambda *_: Path("x.dfs"))
+    with pytest.raises(InputError, match="never overwritten"):
+        dfs_pulses.import_shots(ion_pair(), "shots.csv")
+    assert dfs_pulses.analyze("x.dfs").shots == 1

@@ -1,12 +1,15 @@
 """A lab's own script as the player."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 import dfs_pulses
 from dfs_pulses import InputError
+from dfs_pulses.storage.campaign_file import CampaignFile
 from qiskit_lab import QiskitLab
 from support import example, recorded
 
@@ -88,6 +91,8 @@ def test_misuse_is_named_and_the_file_is_left_alone():
             campaign.tell(np.ones((50, 4)))
         with pytest.raises(InputError, match="`times` must be 50 numbers"):
             campaign.tell(np.full((50, 4), 30), times=-np.arange(50))
+        with pytest.raises(InputError, match="the first must be 0"):
+            campaign.tell(np.full((50, 4), 30), times=1.8e9 + np.arange(50))
         with pytest.raises(InputError, match="no setting 99"):
             campaign.qasm(99)
         with pytest.raises(InputError, match="another run is writing"):
@@ -107,3 +112,20 @@ def test_the_pulses_and_the_program_of_a_setting_agree():
         (gate,) = [pulse for pulse in campaign.pulses(3) if pulse.line == "count"]
         begins, lengths = campaign.program(3).get_measurement_windows()["q0"]
     assert (gate.start, gate.length) == (begins[0], lengths[0])
+
+
+def test_a_worker_thread_may_tell():
+    with dfs_pulses.start(TABLES, out="x.dfs") as campaign, ThreadPoolExecutor(1) as worker:
+        worker.submit(campaign.tell, np.zeros((len(campaign.ask()), 4))).result()
+    assert campaign.result().shots == 50
+
+
+def test_a_commit_that_fails_closes_the_campaign_and_leaves_no_gap(monkeypatch):
+    with dfs_pulses.start(TABLES, out="x.dfs") as campaign:
+        campaign.tell(np.zeros((len(campaign.ask()), 4)))
+        monkeypatch.setattr(CampaignFile, "append", Mock(side_effect=OSError("the disk is full")))
+        with pytest.raises(OSError, match="full"):
+            campaign.tell(np.zeros((len(campaign.ask()), 4)))
+        with pytest.raises(InputError, match="closed"):
+            campaign.ask()
+    assert campaign.result().shots == 50

@@ -109,3 +109,15 @@ def test_more_wander_than_stated_is_not_reliable_and_is_named():
 def test_the_plan_warns_of_a_signal_too_fast_to_follow():
     plan = dfs_pulses.plan(ion_pair(WANDER | {"correlation_time": "10 min"}))
     assert "shorten sensing.time" in plan.warnings[0]
+
+
+def test_an_apparatus_phase_that_may_invert_the_fringe_is_found_under_tracking():
+    signal = {"range": "50 pT", "wander": "20 pT", "correlation_time": "1 h"}
+    tables = ion_pair(signal, simulation={"truth": {}, "phase_offset": "2.4 rad"})
+    assert "apparatus" in dfs_pulses.run(tables, shots=3000, seed=1).health["inverted fringe"]
+
+
+def test_a_single_shot_of_mixed_signals_has_its_figures():
+    tables = example()
+    tables["signal"][0] |= WANDER
+    assert "course" in dfs_pulses.figures(dfs_pulses.run(tables, shots=1, seed=1))

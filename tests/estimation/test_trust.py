@@ -32,7 +32,7 @@ def test_checks_feel_neither_signal_nor_noise_and_take_their_share():
     assert dfs_pulses.to_xarray(result.file)["check"].mean() == pytest.approx(0.1, abs=0.01)
     assert result.reliable
     assert not result.warnings
-    assert "The checks pass" in repr(result)
+    assert "The checks raise no alarm" in repr(result)
 
 
 def test_checks_find_unstated_position_errors_and_budget_them():
@@ -205,3 +205,36 @@ def test_each_pair_of_options_works_or_is_refused_by_name(pair):
     assert not result.health
     bound = result.plan.tracking_error.get("c", np.sqrt(result.plan.covariance[0, 0] / 2000))
     assert result.std["c"] == pytest.approx(bound, rel=0.3)
+
+
+def test_no_short_campaign_trusts_the_most_deeply_inverted_fringe():
+    """At J₀'s minimum the contrast is 40% of the intact one, which few shots hardly tell."""
+    tables = humming("1.7 nT")
+    tables["platform"]["gate_error"] = 0.3
+    study = studied(tables, campaigns=60, shots=1000)
+    assert np.median(np.abs(study.errors[:, -1] / study.std[:, -1])) > 10
+    assert not study.reliable.any()
+    del tables["simulation"]["hum"]
+    assert studied(tables, campaigns=30, shots=1000).reliable.all()
+
+
+def test_the_limit_that_passing_checks_print_holds_the_shifts_that_are_there():
+    """With so few shots, the checks are about as likely to miss these errors as to find them."""
+    spread = np.random.default_rng(1).normal(0, 0.15, (12, 8))
+    truth, passed = 140 * 0.15 * 8**0.5 / 2.6, []
+    for seed, errors in enumerate(spread):
+        world = OFF | {"positions": np.add(eight_ions()["array"]["positions"], errors)}
+        result = dfs_pulses.run(eight_ions(sensing=CHECKS, simulation=world), shots=4000, seed=seed)
+        passed += [result.to_dict()["scatter_limit"]["c"]] if result.reliable else []
+    assert len(passed) > 3
+    assert np.mean(np.array(passed) > truth) > 0.7
+
+
+def test_a_calibration_says_when_the_pulses_are_not_at_fault():
+    assert "Suspect hum" in dfs_pulses.calibrate(humming("1.9 nT"), out="c.json").warnings[-1]
+
+
+def test_a_target_is_not_met_by_a_lucky_contrast():
+    tables = ion_pair({"range": "130 pT"}, platform={"contrast": 0.15}, simulation={"truth": {}})
+    results = [dfs_pulses.run(tables, target="8 pT", seed=seed) for seed in range(12)]
+    assert min(result.shots for result in results) > results[0].plan.covariance[0, 0] / 8**2 / 1.6

@@ -11,7 +11,7 @@ import xarray
 
 import dfs_pulses
 from dfs_pulses.results.history import series
-from support import example, recorded
+from support import example, ion_pair, recorded
 
 NAMES = ["<script>alert(1)</script> $\\frac{", "=cmd|' /C calc'!A0;=1+1\"); DROP TABLE blocks;--"]
 
@@ -181,3 +181,9 @@ def test_figures_show_as_pictures_without_pyplot():
     figures = dfs_pulses.figures(dfs_pulses.plan(example()))
     assert figures["dfs"]._repr_png_().startswith(b"\x89PNG")
     assert figures._repr_html_().count("<img") == 3
+
+
+def test_the_course_follows_an_unannounced_ramp_over_several_fringes():
+    ramp = {"truth": {"d": "-500 pT"}, "drift": {"d": "1 pT/s"}}
+    found = series(dfs_pulses.run(ion_pair(simulation=ramp), shots=10_000, seed=1))
+    assert np.median(np.abs(found.piece_value[:, 0] + 500 - found.piece_time)) < 25

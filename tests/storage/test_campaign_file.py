@@ -14,6 +14,7 @@ import dfs_pulses
 from dfs_drivers.emulators import emulate
 from dfs_pulses import InputError
 from dfs_pulses.storage import migrations
+from dfs_pulses.storage.campaign_file import reading
 from support import COMMAND, ROOT, assert_recovers, cli, example, recorded, tamper
 
 
@@ -247,3 +248,11 @@ def test_an_hdawg_campaign_of_format_1_keeps_its_output_level():
         assert_recovers(dfs_pulses.resume(sample, shots=1000, drivers=bench.drivers))
     awg = dfs_pulses.analyze(sample).plan.config.instruments[0]
     assert (awg.options["amplitude"], awg.options["load"]) == ("0.5 V", "open")
+
+
+def test_a_reader_without_the_right_to_write_leaves_no_log_behind(monkeypatch):
+    dfs_pulses.run(example(), shots=100, out="x.dfs")
+    monkeypatch.setattr("os.access", lambda *_: False)
+    with reading(Path("x.dfs")) as campaign:
+        assert sum(len(block.time) for block in campaign.blocks()) == 100
+        assert not list(Path().glob("x.dfs-*"))

@@ -1,0 +1,28 @@
+"""Which runs mains hum could invert, whether or not the config states any."""
+
+import math
+
+import numpy as np
+
+from dfs_pulses.config import Config
+from dfs_pulses.sequencing.schedule import Run
+
+_MAINS = 50.0, 60.0  # Hz
+_FIRST_ZERO = 2.405  # rad: the phase amplitude from which J₀ is negative
+_TIMES_STD = 3  # hum may be this many times a source's stated rms
+_ANY_LAB = 2 * math.pi * 1e3  # rad/s: and it may shift a qubit by 1 kHz, as 36 nT do an electron
+
+
+def open_to_hum(config: Config, run: Run) -> bool:
+    """Whether plausible hum in the shape of a listed noise source gets through the run's flips.
+
+    Chopping cancels an inversion, and a config in natural units has no mains.
+    """
+    if config.chop or not config.signals[0].unit:
+        return False
+    coupling = config.noise_coupling
+    peaks = np.maximum(np.abs(coupling).max(axis=1), 1e-300)
+    stated = np.array([_TIMES_STD * (noise.std or 0.0) for noise in config.noises])
+    shifts = coupling * np.maximum(stated, _ANY_LAB / peaks)[:, None] / 1e9  # rad/ns
+    phases = (shifts @ run.filter.oscillating(2 * math.pi * hertz / 1e9) for hertz in _MAINS)
+    return any(np.abs(phase).sum() > _FIRST_ZERO for phase in phases)
