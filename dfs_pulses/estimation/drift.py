@@ -20,6 +20,10 @@ _WASHED_OUT = 0.7  # of the expected contrast: below it, a phase may have moved 
 _SHARP = 0.1  # rad²: only an epoch whose phase is known this well can be placed on the circle
 _NOTHING, _NOISY = 1e-6, 0.1  # of the largest weight, and of the usual one
 _MARGIN = 2  # of the advised wander over the swing seen: too much costs little, too little a fringe
+_STEEP = 0.5  # the largest mean parity of a setting that counts as lying on the slope
+_RACING_SIGMAS, _FEWEST_PAIRS = 5.0, 100  # with fewer pairs, their sum is far from Gaussian
+_RACING_SIZE = 0.1  # rad²: the variance of such a phase, at least; smaller ones do not wrap
+_RACING_SWING = 20.0  # rad: a motion that hides within the epochs has made several turns
 _MOVING = 3.0  # a signal's χ² per piece, from which it is named as one that moves
 
 
@@ -86,7 +90,24 @@ def fitting_wanders(model: Model, fit: Fit, tally: Tally) -> Floats:
         large = _large_motion(model, ladder, fit, sums, threshold)
         courses.append(large or course)
         moving |= large is not None or _chance_if_steady(course, ends) < threshold
-    return _MARGIN * _swings(model, courses, ends) if moving else np.zeros(len(model.scale))
+    swings = _swings(model, courses, ends) if moving else np.zeros(len(model.scale))
+    racing = np.abs(model.gain(1 / fit.vertices.variance)) @ _racing(model, tally) * _RACING_SWING
+    return np.asarray(_MARGIN * np.maximum(swings, racing))
+
+
+def _racing(model: Model, tally: Tally) -> Bools:
+    """(V,) whether a phase moves so fast that it averages out within each epoch.
+
+    On the steep part of a fringe that gives a mean parity of zero, just as a steady phase does. But
+    neighbouring shots then agree with each other more than their setting's mean parity explains.
+    """
+    (signal, weight), (products, pairs) = tally.sums, tally.pairs
+    mean = signal / (weight + TINY)
+    steep = np.abs(mean) < _STEEP
+    excess = model.per_fringe((products - mean**2 * pairs) * steep)[model.longest]
+    pairs = model.per_fringe(pairs * steep)[model.longest]
+    sure = excess > _RACING_SIGMAS * np.sqrt(2 * np.maximum(pairs, _FEWEST_PAIRS))
+    return np.asarray(sure & (excess > _RACING_SIZE * model.contrast[model.longest] ** 2 * pairs))
 
 
 def _small_motions(model: Model, fit: Fit, sums: Floats) -> list[_Course]:

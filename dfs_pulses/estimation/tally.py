@@ -12,6 +12,7 @@ from dfs_pulses.arrays import Bools, Floats, Ints
 _SIZES = np.array([0.25, 0.5, 0.7, 0.85, 0.95, 0.99])
 _EDGES = np.concatenate([-_SIZES[::-1], [0], _SIZES])
 _BINS = len(_EDGES) + 1
+_NEIGHBOURS = 16  # consecutive shots, within which even a fast drift hardly moves a phase
 _EPOCHS = 32  # enough to place a fault or a drift in time
 
 
@@ -67,16 +68,18 @@ class Epoch:
 class Tally:
     """`binned` (2, settings, bins) holds the sums of Λ and Λ² over shots with similar Λ.
 
-    `epochs` holds them by time instead, and `elapsed` is the lab time of the last shot.
+    `epochs` holds them by time instead, and `elapsed` is the lab time of the last shot. `pairs`
+    (2, settings) sums Λ Λ' and Λ² Λ'² over neighbouring shots of one setting.
     """
 
     binned: Floats
+    pairs: Floats
     epochs: tuple[Epoch, ...] = ()
     elapsed: float = 0.0
 
     @classmethod
     def empty(cls, settings: int) -> Self:
-        return cls(np.zeros((2, settings, _BINS)))
+        return cls(np.zeros((2, settings, _BINS)), np.zeros((2, settings)))
 
     def plus(self, blocks: Sequence[Outcomes]) -> "Tally":
         """This tally with the blocks added, as one more epoch."""
@@ -89,7 +92,9 @@ class Tally:
         sums = [np.bincount(cells, term, self.binned[0].size) for term in (parity, parity**2)]
         binned = np.array(sums).reshape(self.binned.shape)
         epoch = Epoch(len(shots.kept), len(parity), binned.sum(axis=2), (weights < 0).sum(axis=0))
-        return Tally(self.binned + binned, _thinned([*self.epochs, epoch]), float(shots.time[-1]))
+        pairs = self.pairs + _pair_sums(shots.setting[shots.kept], parity, self.pairs.shape[1])
+        epochs = _thinned([*self.epochs, epoch])
+        return Tally(self.binned + binned, pairs, epochs, float(shots.time[-1]))
 
     @property
     def shots(self) -> int:
@@ -109,6 +114,18 @@ class Tally:
         setting, place = np.nonzero(self.binned[1])
         first, second = self.binned[:, setting, place]
         return setting, first**2 / second, second / first
+
+
+def _pair_sums(setting: Ints, parity: Floats, settings: int) -> Floats:
+    """(2, settings). In a group, the sum of x x' over ordered pairs is (Σ x)² - Σ x²."""
+    groups = len(setting) // _NEIGHBOURS + 1
+    cells = np.arange(len(setting)) // _NEIGHBOURS * settings + setting
+    squares = parity**2
+    first, second, fourth = (
+        np.bincount(cells, term, groups * settings).reshape(groups, settings)
+        for term in (parity, squares, squares**2)
+    )
+    return np.asarray(np.sum([first**2 - second, second**2 - fourth], axis=1))
 
 
 def _thinned(epochs: list[Epoch]) -> tuple[Epoch, ...]:

@@ -238,3 +238,9 @@ def test_a_target_is_not_met_by_a_lucky_contrast():
     tables = ion_pair({"range": "130 pT"}, platform={"contrast": 0.15}, simulation={"truth": {}})
     results = [dfs_pulses.run(tables, target="8 pT", seed=seed) for seed in range(12)]
     assert min(result.shots for result in results) > results[0].plan.covariance[0, 0] / 8**2 / 1.6
+
+
+def test_a_ramp_that_outruns_the_steering_is_not_taken_for_the_steep_part_of_a_fringe():
+    ramp = {"truth": {"d": "-3 nT"}, "drift": {"d": "25 pT/s"}}
+    study = studied(ion_pair({"range": "10 nT"}, simulation=ramp), campaigns=60, shots=1000)
+    assert not study.reliable.any()
