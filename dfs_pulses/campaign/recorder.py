@@ -18,9 +18,7 @@ from dfs_pulses.campaign.analysis import replay, result_of
 from dfs_pulses.config import Config
 from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.errors import InputError
-from dfs_pulses.estimation.estimator import Conclusion
-from dfs_pulses.estimation.health import PASSING
-from dfs_pulses.estimation.model import Model
+from dfs_pulses.estimation.health import PASSING, contrast_luck
 from dfs_pulses.experiment.assessment import assess
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.outlook import Outlook
@@ -35,7 +33,6 @@ from dfs_pulses.views.result import Result
 Player = Literal["rack", "script", "import"]
 _TARGET_MARGIN = 10  # without `shots`, give up at this many times the shots a target should take
 _NOTABLE_LUCK = 1.2  # error bars are hardly known better than this anyway
-_SURE_SIGMAS = 5  # steering stops measuring a contrast as soon as it looks high, which favours luck
 _GOES_ON_BY = {
     "rack": "`run` began it, so go on with `resume`",
     "script": "a script played it, so go on with dfs_pulses.start(config, out=FILE) in that script",
@@ -97,9 +94,8 @@ class Recorder:
         if not target or not 0 < estimator.shots == estimator.round.start:
             return False
         conclusion = estimator.conclude()
-        widened = (
-            np.diag(conclusion.covariance) * _luck(self.plan.experiment.model, conclusion) ** 2
-        )
+        luck = contrast_luck(self.plan.experiment.model, conclusion)
+        widened = np.diag(conclusion.covariance) * (luck**2 if luck > _NOTABLE_LUCK else 1)
         variances = dict(zip(self.plan.signals, widened, strict=True))
         small = all(variances[name] <= error**2 for name, error in target.items())
         return small and not PASSING & assess(self.acquisition.experiment, conclusion).health.keys()
@@ -134,17 +130,6 @@ class Recorder:
 
     def result(self) -> Result:
         return result_of(self.file, self.plan, self.acquisition)
-
-
-def _luck(model: Model, conclusion: Conclusion) -> float:
-    """By what factor chance may have raised a contrast above its expected value, if that is much.
-
-    A run that stopped on such a contrast would claim too small an error.
-    """
-    contrast, std = conclusion.contrast[model.longest], conclusion.contrast_std[model.longest]
-    sure = np.maximum(model.contrast[model.longest], contrast - _SURE_SIGMAS * std)
-    factor = float(np.max(contrast / sure))
-    return factor if factor > _NOTABLE_LUCK else 1.0
 
 
 def new_path(config: Config, out: PathLike | None) -> Path:

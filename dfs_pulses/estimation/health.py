@@ -30,6 +30,8 @@ _MOST_NAMED = 3  # fringes in one message
 _DEAD_SHARE = 0.2  # of the answers of one kind that a detector should give
 _ENOUGH_ANSWERS = 40  # expected, for so few to be no accident
 _FADED = 0.8  # of the expected contrast
+_SURE_SIGMAS = 5  # steering stops measuring a contrast as soon as it looks high, which favours luck
+_TOO_LUCKY = 1.6  # error bars that are too small by this would cover only 78%
 _PHASE_BINS = 8  # in half a turn, for the test of fit
 _ENOUGH_WEIGHT = 10  # Σ Λ² in a bin, for its residual to be Gaussian
 _VERY_CLEAR = 60  # (contrast / its error)²: twice what the steering needs to count the turns
@@ -59,6 +61,7 @@ def check_health(
     }
     if not conclusion.ambiguous:
         findings["too short"] += not_yet_upright(model, *_own_contrast(conclusion))
+        findings["too short"] += _lucky_contrast(model, conclusion)
     if _other_half_turn_fits(model, fit):
         findings["inverted fringe"] += inverted_by_apparatus(model, conclusion.apparatus)
     if fit is not None:
@@ -126,6 +129,24 @@ def _falling_contrast(model: Model, fit: Fit, tally: Tally) -> Iterator[str]:
     if len(sigmas) and sigmas.max() > _SIGMAS + 0.5:  # the half makes up for trying every epoch
         shot = sum(epoch.shots for epoch in tally.epochs[: sigmas.argmax() + 1])
         yield f"The contrast fell at about shot {shot}."
+
+
+def contrast_luck(model: Model, conclusion: Conclusion) -> float:
+    """The factor by which chance may have raised a contrast above its expected value.
+
+    The error bars rest on that contrast, and would be too small by as much.
+    """
+    contrast, std = conclusion.contrast[model.longest], conclusion.contrast_std[model.longest]
+    sure = np.maximum(model.contrast[model.longest], contrast - _SURE_SIGMAS * std)
+    return float(np.max(contrast / np.maximum(sure, TINY)))
+
+
+def _lucky_contrast(model: Model, conclusion: Conclusion) -> Iterator[str]:
+    if (luck := contrast_luck(model, conclusion)) > _TOO_LUCKY:
+        yield (
+            f"A contrast came out {luck:.2g} times as high as expected. If that is chance, the "
+            "error bars are too small by as much. Take more shots, or run `calibrate`."
+        )
 
 
 def _own_contrast(conclusion: Conclusion) -> tuple[Floats, Floats]:
