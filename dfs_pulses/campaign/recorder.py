@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,17 @@ class Goal:
         return cls(shots or _TARGET_MARGIN * Outlook(experiment).shots_for(errors), errors)
 
 
+class _Told(NamedTuple):
+    """The fields of `Shots` that are known before the estimates are."""
+
+    first: int
+    ended: float
+    setting: Ints
+    readings: Ints
+    time: Floats
+    truth: Floats | None
+
+
 class Recorder:
     """A campaign that is being written. Its caller has claimed the file.
 
@@ -69,7 +80,7 @@ class Recorder:
         self.file, self.goal, self.acquisition = file, goal, replay(file)
         self.unreachable = tuple(Outlook(file.experiment).out_of_reach(goal.target))
         self.plan = Plan(file.experiment.noting(*self.unreachable))
-        self._told: tuple[int, float, Ints, Ints, Floats, Floats | None] | None = None
+        self._told: _Told | None = None
 
     def begin(self, instruments: Mapping[str, str]) -> None:
         """Note in the file who plays from here on, by the instruments' identities."""
@@ -87,18 +98,21 @@ class Recorder:
 
     @property
     def finished(self) -> bool:
-        """A target is judged only by the full fit at the end of a round, ambiguity included."""
-        estimator, target = self.acquisition.estimator, self.goal.target
+        """A target is judged only at the end of a round, where there is a full fit."""
+        estimator = self.acquisition.estimator
         if estimator.shots >= self.goal.shots:
             return True
-        if not target or not 0 < estimator.shots == estimator.round.start:
-            return False
-        conclusion = estimator.conclude()
-        luck = contrast_luck(self.plan.experiment.model, conclusion)
+        round_is_over = 0 < estimator.shots == estimator.round.start
+        return bool(self.goal.target) and round_is_over and self._target_is_met()
+
+    def _target_is_met(self) -> bool:
+        """Whether the errors are small enough, and no warning is left that more shots would end."""
+        experiment, conclusion = self.acquisition.experiment, self.acquisition.estimator.conclude()
+        luck = contrast_luck(experiment.model, conclusion)
         widened = np.diag(conclusion.covariance) * (luck**2 if luck > _NOTABLE_LUCK else 1)
         variances = dict(zip(self.plan.signals, widened, strict=True))
-        small = all(variances[name] <= error**2 for name, error in target.items())
-        return small and not PASSING & assess(self.acquisition.experiment, conclusion).health.keys()
+        small = all(variances[name] <= error**2 for name, error in self.goal.target.items())
+        return small and PASSING.isdisjoint(assess(experiment, conclusion).health)
 
     def ask(self, most: int) -> Ints | None:
         """The settings of the next block of at most so many shots, or None at the goal."""
@@ -118,15 +132,15 @@ class Recorder:
         self.commit()
         first, ended = self.acquisition.shots, ended or time.time()
         self.acquisition.absorb(order, readings, times, ended)
-        self._told = first, ended, order, readings, times, truth
+        self._told = _Told(first, ended, order, readings, times, truth)
 
     def commit(self) -> None:
         """Write the block that was told last, if that is still to do."""
         if self._told is not None:
             with undisturbed():
-                (first, ended, order, readings, times, truth), self._told = self._told, None
+                told, self._told = self._told, None
                 estimate, std = self.acquisition.estimator.logged()
-                self.file.append(Shots(first, ended, order, readings, estimate, std, times, truth))
+                self.file.append(Shots(**told._asdict(), estimate=estimate, std=std))
 
     def result(self) -> Result:
         return result_of(self.file, self.plan, self.acquisition)

@@ -125,7 +125,7 @@ def _small_motions(model: Model, fit: Fit, sums: Floats) -> list[_Course]:
         weight = 1 / (1 / weight + 1 / weight[:, model.partner])
     courses = []
     for ladder in model.signal_ladders:  # the short rungs tell how the campaign began
-        shares = model.time[ladder.fringes] / model.time[ladder.top]
+        shares = model.time_share[ladder.fringes]
         weights, phases = weight[:, ladder.fringes], phase[:, ladder.fringes]
         total = weights @ shares**2
         courses.append(_Course((weights * phases) @ shares / total, total))
@@ -152,7 +152,7 @@ def _large_motion(
             and chdtrc(clear.sum() - 1, weight @ wrapped(angle - centre) ** 2) < threshold
         ):
             angle[clear] = np.unwrap(angle[clear])
-            share = model.time[fringe] / model.time[ladder.top]
+            share = model.time_share[fringe]
             return _Course(angle / share, weight * share**2)
     return None
 

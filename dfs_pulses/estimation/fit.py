@@ -11,15 +11,12 @@ from dfs_pulses.estimation.contrast_error import contrast_error
 from dfs_pulses.estimation.ladder import VertexPhases, unwrap
 from dfs_pulses.estimation.likelihood import Cells, Likelihood, Prior
 from dfs_pulses.estimation.model import Model
-from dfs_pulses.estimation.phasors import Phasors, net_phases, phasors_of
+from dfs_pulses.estimation.phasors import ANY_ANGLE, Phasors, net_phases, phasors_of
 from dfs_pulses.estimation.tally import Tally
 
-HIGHEST_CONTRAST = (
-    0.98  # of a fringe that is used as known; at 1, one odd shot would weigh without end
-)
+HIGHEST_CONTRAST = 0.98  # of a fringe taken as known; at 1, one odd shot would weigh without end
 _VISIBLE = 9.0  # (contrast / its error)² from which a fringe joins the likelihood
 _AMBIGUOUS_SHARE = 0.2  # of the information on any combination, from vertices of uncertain turn
-_ANY_ANGLE = np.pi**2 / 3  # the variance of a phase about which nothing is known
 _DISAGREE = 1e-3  # the chance below which the vertices' phases are taken not to fit one field
 _NEAR_ONE = 0.85  # below this contrast, its likelihood is Gaussian enough
 _LEAST_SCATTER = 0.05  # between the vertices' contrasts, relative to what was expected
@@ -98,7 +95,7 @@ def fit(model: Model, tally: Tally) -> Fit:
 def _information(model: Model, weights: Floats) -> Floats:
     """On the point, from vertex phases with the inverse variances `weights` (V,) alone."""
     design = model.signal_design[model.longest]
-    any_angle = np.eye(len(model.references)) / _ANY_ANGLE
+    any_angle = np.eye(len(model.references)) / ANY_ANGLE
     return np.asarray(block_diag(design.T * weights @ design, any_angle))
 
 
@@ -131,7 +128,7 @@ def _misfit(model: Model, vertices: VertexPhases, point: Floats) -> Floats:
     misfit = np.zeros(len(model.vertex))
     if spare > 0 and chdtrc(spare, np.sum(left**2 / vertices.variance)) < _DISAGREE:
         for ladder, phase in zip(model.signal_ladders, left, strict=True):
-            misfit[ladder.fringes] = phase * model.time[ladder.fringes] / model.time[ladder.top]
+            misfit[ladder.fringes] = phase * model.time_share[ladder.fringes]
     return misfit
 
 

@@ -39,6 +39,8 @@ def undecided(model: Model, contrast: Floats, information: Floats, evidence: flo
     `information` is the inverse variance of each measured `contrast`.
     """
     intact = model.intact_contrast
+    # For a Gaussian, the log-likelihood ratio of two means is their difference, times the distance
+    # from their midpoint, times the information.
     ratio = (1 - _DEEPEST) * intact * (contrast - (1 + _DEEPEST) / 2 * intact) * information
     upright = ratio > evidence
     suspect = (ratio < -evidence) & (contrast < _SUSPECT * intact)

@@ -62,7 +62,7 @@ def _climb(model: Model, ladder: Ladder, rungs: NetPhases) -> _Belief:
     reach = float(model.reach[ladder.vertex])
     belief = _Belief(0.0, reach**2 / 3)  # the moments of an even spread over ± reach
     for fringe in ladder.fringes:
-        share = float(model.time[fringe] / model.time[ladder.top])
+        share = float(model.time_share[fringe])
         belief = _weigh_rung(
             belief.at(share),
             bounds=reach * share if fringe == ladder.fringes[0] else None,

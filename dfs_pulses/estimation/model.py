@@ -118,6 +118,11 @@ class Model:
         return tuple(ladder for ladder in self.ladders if ladder.source and not ladder.check)
 
     @cached_property
+    def time_share(self) -> Floats:
+        """(F,) each fringe's sensing time, and so its phase, over that of its ladder's top."""
+        return np.concatenate([self.time[x.fringes] / self.time[x.top] for x in self.ladders])
+
+    @cached_property
     def longest(self) -> Ints:
         """(V,) each vertex's fringe at the longest time, with the source on."""
         return np.array([ladder.top for ladder in self.signal_ladders])

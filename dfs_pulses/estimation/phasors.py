@@ -12,6 +12,7 @@ from dfs_pulses.arrays import Complexes, Floats
 from dfs_pulses.estimation.model import Model
 
 _RIDGE = 2.0  # a phasor lies in the unit disc: a prior of variance 1/2 on each of its parts
+ANY_ANGLE = np.pi**2 / 3  # the variance of a phase about which nothing is known
 TINY = 1e-12  # keeps a division finite before any shot has come
 
 

@@ -23,7 +23,7 @@ _FASTEST_GROWTH = 0.5  # of a fringe's information on its contrast in one round
 _FIRST_INFORMATION = 2.0  # added to that, so that a fringe without shots gets some
 _RUNG_SHARE = 0.003  # each short rung keeps this share of its vertex's shots, as a check
 _CONTRAST_SHARE = 0.01  # and this share keeps watch on the contrast
-_EVEN_SPREAD = 0.5  # phases spread evenly give this share of their information to the contrast
+EVEN_SPREAD = 0.5  # phases spread evenly give this share of their information to the contrast
 _LARGEST_TILT = 0.6  # of the aim, to cancel the skew; more would cost too much of the slope
 
 
@@ -48,7 +48,7 @@ def steer_ladder(model: Model, ladder: Ladder, phasors: Phasors, round_weight: f
         chances = aim(
             int(model.phases[top]),
             cmath.phase(phasors.value[top]),
-            for_contrast=min(_EVEN_SPREAD, max(_CONTRAST_SHARE, missing[-1] / top_share)),
+            for_contrast=min(EVEN_SPREAD, max(_CONTRAST_SHARE, missing[-1] / top_share)),
             skew=phasors.skew[top] / (ladder_weight * top_share),
         )
         rates[-1] = chances * top_share * ladder.rate
@@ -74,7 +74,7 @@ def _rung_shares(missing: Floats) -> Floats:
     The short rungs get what they need, and the longest time gets the rest. If nothing is left,
     it still gets as much as an average short rung, as far as it needs that.
     """
-    shares = np.maximum(missing / _EVEN_SPREAD, _RUNG_SHARE)
+    shares = np.maximum(missing / EVEN_SPREAD, _RUNG_SHARE)
     short = shares[:-1]
     shares[-1] = max(1 - short.sum(), min(shares[-1], short.mean() if len(short) else 1))
     return np.asarray(shares / shares.sum())

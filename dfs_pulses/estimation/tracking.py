@@ -14,7 +14,7 @@ from dfs_pulses.estimation.lock import LOST, SETTLED, UNSURE, UNTESTED, Lock
 from dfs_pulses.estimation.model import Ladder, Model
 from dfs_pulses.estimation.motion import Belief, Motion
 from dfs_pulses.estimation.phasors import TINY, phasors_of
-from dfs_pulses.estimation.steering import aim, steer_ladder
+from dfs_pulses.estimation.steering import EVEN_SPREAD, aim, steer_ladder
 from dfs_pulses.estimation.tally import Outcomes, Tally
 
 _SAFE_STD = 0.7  # rad: a rung is played once its phase is known this well, 4.5 sigmas from a slip
@@ -116,6 +116,8 @@ class TrackingEstimator:
         """Give the belief the exact mean and covariance after the factor 1 + C Λ cos(φ + θ).
 
         For a Gaussian φ of variance v, the mean of cos(φ + θ) is exp(-v / 2) cos(mean + θ).
+        With Z the factor's mean, the state's mean moves by the first derivative of log Z, and its
+        covariance by the second (assumed-density filtering; docs/tracking.md, "The filter").
         """
         belief, row, contrast = self._belief, self._rows[fringe], float(self._contrast[fringe])
         direction = belief.covariance.dot(row)
@@ -125,11 +127,11 @@ class TrackingEstimator:
             return
         blurred = parity * math.exp(-variance / 2)
         shape, slope = blurred * math.cos(angle), -contrast * blurred * math.sin(angle)
-        evidence = 1 + contrast * shape
-        score = slope / evidence
+        mean_factor = 1 + contrast * shape  # Z
+        score = slope / mean_factor  # d log Z / dφ
+        curvature = contrast * shape / mean_factor + score * score  # -d² log Z / dφ²
         belief.mean += direction * score
-        shrinking = contrast * shape / evidence + score * score
-        belief.covariance -= (direction[:, None] * direction) * shrinking
+        belief.covariance -= (direction[:, None] * direction) * curvature
         self._lock.observe(fringe, shape, contrast)
         if self._found:
             self._lock.observe_score(fringe, sign, score, gain=variance * slope * slope)
@@ -166,7 +168,7 @@ class TrackingEstimator:
         model, (phases, _) = self._model, self._belief.phases(self._rows)
         for ladder in model.signal_ladders:
             lowest = ladder.fringes[0]
-            reach = model.reach[ladder.vertex] * model.time[lowest] / model.time[ladder.top]
+            reach = model.reach[ladder.vertex] * model.time_share[lowest]
             if abs(phases[lowest]) > max(math.pi, reach) + _BEYOND_REACH:
                 return True
         return False
@@ -204,7 +206,7 @@ class TrackingEstimator:
         for_contrast = np.ones(len(shares))
         for_contrast[working] = _TESTING_SHARE if in_doubt[working] else _CONTRAST_SHARE
         if stds[ladder.fringes[working]] > _SAFE_STD:
-            for_contrast[working] = 0.5  # there is nothing to aim at yet: spread θ evenly
+            for_contrast[working] = EVEN_SPREAD  # there is nothing to aim at yet
         return np.concatenate(
             [
                 aim(int(self._model.phases[fringe]), phases[fringe], part) * share * ladder.rate

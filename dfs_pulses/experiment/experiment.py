@@ -38,6 +38,8 @@ class Experiment:
 
     def noting(self, *notes: str) -> "Experiment":
         """This experiment with more warnings about its plan."""
+        if not notes:
+            return self  # and so keep the model and the schedules that are already worked out
         record = self.record.model_copy(update={"notes": (*self.record.notes, *notes)})
         return replace(self, record=record)
 

@@ -103,7 +103,9 @@ class Outlook:
     def out_of_reach(self, errors: Mapping[str, float]) -> Iterator[str]:
         """A warning for each target error that no number of shots can really give."""
         for index, signal in enumerate(self.experiment.config.signals):
-            target, unit = errors.get(signal.name, math.inf), f" {signal.unit}".rstrip()
+            if signal.name not in errors:
+                continue
+            target, unit = errors[signal.name], f" {signal.unit}".rstrip()
             said = f"The target of {target:.3g}{unit} for {signal.name} lies below its"
             if target < (floor := self.budget.std[index]):
                 yield (

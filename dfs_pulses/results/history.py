@@ -10,7 +10,7 @@ from dfs_pulses.estimation.drift import fitting_wanders
 from dfs_pulses.estimation.fit import Fit, influence
 from dfs_pulses.estimation.ladder import unwrap
 from dfs_pulses.estimation.model import Ladder, Model
-from dfs_pulses.estimation.phasors import NetPhases, net_phases, phasors_of
+from dfs_pulses.estimation.phasors import ANY_ANGLE, NetPhases, net_phases, phasors_of
 from dfs_pulses.storage.campaign_file import Shots, reading
 from dfs_pulses.views.result import Result
 
@@ -60,11 +60,7 @@ class Series:
         """
         sums, counts = (np.cumsum(np.pad(x[:, signal], (1, 0))) for x in (self.sums, self.counts))
         third, rows = len(self.sums) // 3, []
-        for span in (
-            np.unique(np.geomspace(1, third, third.bit_length()).round().astype(int))
-            if third
-            else ()
-        ):
+        for span in np.unique(np.geomspace(1, third, third.bit_length()).round().astype(int)):
             shots = counts[span:] - counts[:-span]
             means = (sums[span:] - sums[:-span]) / np.maximum(shots, 1)
             filled = shots > shots.max() / 2
@@ -198,17 +194,17 @@ def _course(
     model: Model, ladder: Ladder, pieces: NetPhases, at_start: float
 ) -> tuple[Floats, Floats]:
     """(pieces,) twice: a vertex's phase at its longest time and its variance, by its best rung."""
-    variance = np.minimum(pieces.variance[:, ladder.fringes], np.pi**2 / 3)
+    variance = np.minimum(pieces.variance[:, ladder.fringes], ANY_ANGLE)
     placed = variance < _PLACED
     usable = np.flatnonzero(placed.mean(axis=0) > 0.5)
     rung = usable[-1] if len(usable) else int(placed.sum(axis=0).argmax())
     fringe, known = ladder.fringes[rung], placed[:, rung]
-    share = model.time[fringe] / model.time[ladder.top]
+    share = model.time_share[fringe]
     phase = np.full(_PIECES, at_start * share)
     if known.any():
         joined = np.unwrap([at_start * share, *pieces.angle[known, fringe]])[1:]
         phase = np.interp(np.arange(_PIECES), np.flatnonzero(known), joined)
-    return phase / share, np.where(known, variance[:, rung], np.pi**2 / 3) / share**2
+    return phase / share, np.where(known, variance[:, rung], ANY_ANGLE) / share**2
 
 
 def _from_the_filter(result: Result) -> Series:
