@@ -1,7 +1,7 @@
 """Programs to play, a driver on its emulator, and the comparison with qupulse's own samples."""
 
 from contextlib import ExitStack, contextmanager
-from threading import RLock
+from threading import Event, RLock, Thread
 
 import numpy as np
 from qupulse.pulses import AtomicMultiChannelPT, ConstantPT, FunctionPT, SequencePT, TablePT
@@ -99,8 +99,8 @@ def programs(grid, frame, count=5, cooling=7_000_000):
     return shots
 
 
-def block(order):
-    return Block(np.array(order), duration=0.0, timeout=0.2)
+def block(order, **options):
+    return Block(np.array(order), duration=0.0, **options)
 
 
 @contextmanager
@@ -115,6 +115,24 @@ def emulated(config):
         driver.connect()
         driver.safe()
         yield driver, emulator, streams
+
+
+@contextmanager
+def busy(emulator, seconds=2):
+    """The emulator answers nothing for so many seconds, or until this block is left."""
+    held, left = Event(), Event()
+
+    def hold():
+        with emulator.lock:
+            held.set()
+            left.wait(seconds)
+
+    Thread(target=hold).start()
+    held.wait()
+    try:
+        yield
+    finally:
+        left.set()
 
 
 def play(driver, order):

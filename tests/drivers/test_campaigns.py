@@ -20,8 +20,12 @@ from support import ROOT, example, recorded
 EXAMPLES = ["two-nodes", "nv-pulsestreamer", "ion-hdawg"]
 
 
-def impatient(name, **run):
-    tables = example(name) | {"run": {"block_shots": 6, "retries": 9, "timeout": "5 s"} | run}
+def in_small_blocks(name, **run):
+    return example(name) | {"run": {"block_shots": 6} | run}
+
+
+def impatient(name):
+    tables = in_small_blocks(name, block_shots=3, retries=9, timeout="5 s")
     for table in tables["instrument"]:
         if table["driver"] not in ("hdawg", "time-tagger"):
             table["timeout"] = "0.2 s"
@@ -56,10 +60,11 @@ def test_a_campaign_recovers_its_truth_and_repeats_the_dry_run(name, tmp_path):
         ("ion-hdawg", "tagger"),
     ],
 )
+@pytest.mark.usefixtures("no_pauses")
 def test_no_fault_at_any_stage_loses_doubles_or_misaligns_a_shot(
     name, victim, tmp_path, monkeypatch
 ):
-    config, played = impatient(name, block_shots=3), []
+    config, played = impatient(name), []
     with emulate(config) as bench:
         in_lab, in_rack, emulator = bench._lab.play, Rack.play, bench._emulators[victim]
         cases = [(fault, stage) for fault, stages in emulator.stages.items() for stage in stages]
@@ -112,7 +117,7 @@ def test_nothing_listens_before_its_source_is_armed(monkeypatch):
 
 
 def test_replays_are_bounded_and_the_campaign_can_be_resumed(tmp_path):
-    config, out = impatient("nv-pulsestreamer", retries=1), tmp_path / "x.dfs"
+    config, out = in_small_blocks("nv-pulsestreamer", retries=1), tmp_path / "x.dfs"
     with emulate(config) as bench:
         bench.inject("counter-q0", "extra", "middle", after=2, times=2)
         with pytest.raises(InstrumentError, match="shot 12 failed 2 times: q0 has 7 readings"):
@@ -126,7 +131,7 @@ def test_replays_are_bounded_and_the_campaign_can_be_resumed(tmp_path):
 
 
 def test_the_progress_bar_tells_of_new_incidents_only(capsys):
-    config = impatient("nv-pulsestreamer")
+    config = in_small_blocks("nv-pulsestreamer")
     with emulate(config) as bench:
         bench.inject("counter-q0", "missed", "first")
         with progress_bar(set()) as progress:
@@ -138,7 +143,7 @@ def test_the_progress_bar_tells_of_new_incidents_only(capsys):
 
 
 def test_an_awg_that_is_gone_is_reported_and_the_others_are_made_safe(tmp_path):
-    config = impatient("two-nodes", retries=1)
+    config = in_small_blocks("two-nodes", retries=1)
     with emulate(config) as bench:
         lost = bench._emulators["awg-b"]
         bench._listener = lambda outcomes: setattr(lost, "_message", lambda *_: (["?"], "drop"))

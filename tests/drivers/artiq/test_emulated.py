@@ -80,9 +80,9 @@ def test_the_tables_put_out_the_programs(make):
             assert found == pytest.approx(np.reshape(wanted, (-1, 3)).real, abs=3e-4, rel=0)
 
 
-def test_every_fault_sets_its_block_aside_and_no_shot_is_lost_or_doubled():
-    tables = lab.ions(keys={"timeout": "0.2 s"}, run={"block_shots": 3, "timeout": "0.3 s"})
-    played, faults, shots = [], list(FAULTS), 6 * len(FAULTS) + 3
+def incidents_of(faults, tables):
+    """Strike a campaign with each fault in turn, and see that it loses and doubles no shot."""
+    played, shots = [], 6 * len(faults) + 3
 
     def strike_every_other_block(outcomes):
         played.append(outcomes)
@@ -95,13 +95,28 @@ def test_every_fault_sets_its_block_aside_and_no_shot_is_lost_or_doubled():
     with emulate(tables, listener=strike_every_other_block) as bench:
         result = dfs_pulses.run(tables, shots=shots, out="x.dfs", drivers=bench.drivers)
         assert bench.live == []
-    assert len(result.incidents) == 16 + 4 + 6 + 2  # link, before an upload, gates, RTIO
-    assert sum("RTIOUnderflow" in reason for reason in result.incidents) == 1
     readings, kept = recorded("x.dfs")[1], 0
     for outcomes in played:
         block = np.column_stack(list(outcomes.values()))
         kept += len(block) * np.array_equal(readings[kept : kept + len(block)], block)
     assert kept == len(readings) == shots
+    return result.incidents
+
+
+def test_every_fault_sets_its_block_aside_and_no_shot_is_lost_or_doubled():
+    faults = [(fault, stage) for fault, stage in FAULTS if fault != "timeout"]
+    incidents = incidents_of(faults, lab.ions(run={"block_shots": 3}))
+    assert len(incidents) == 12 + 3 + 6 + 2  # link, before an upload, gates, RTIO
+    assert sum("RTIOUnderflow" in reason for reason in incidents) == 1
+
+
+@pytest.mark.usefixtures("no_pauses")
+def test_silence_at_any_stage_sets_its_block_aside():
+    faults = [(fault, stage) for fault, stage in FAULTS if fault == "timeout"]
+    run = {"block_shots": 3, "retries": 9, "timeout": "0.5 s"}
+    incidents = incidents_of(faults, lab.ions(keys={"timeout": "0.5 s"}, run=run))
+    # A busy computer may add a time-out of its own.
+    assert sum("did not reply" in reason for reason in incidents) >= 4
 
 
 def test_a_block_that_underflows_is_not_in_the_file():

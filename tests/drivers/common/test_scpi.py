@@ -8,7 +8,7 @@ import pyvisa
 from dfs_drivers.emulators.base import with_options
 from dfs_drivers.tektronix.driver import TektronixAwg
 from dfs_pulses import InstrumentError
-from drivers.rig import emulated, instrument
+from drivers.rig import busy, emulated, instrument
 
 
 def test_another_instrument_at_the_address_is_left_alone():
@@ -30,6 +30,7 @@ def test_the_error_is_told_though_the_rest_of_the_message_is_dropped(commands):
         assert emulator.value("TRIG:COUN") == "1"
 
 
+@pytest.mark.usefixtures("no_pauses")
 def test_the_error_is_told_though_the_whole_reply_is_dropped():
     with emulated(instrument("counter", timeout="0.2 s")) as (driver, emulator, _):
         run = emulator._message
@@ -38,12 +39,13 @@ def test_the_error_is_told_though_the_whole_reply_is_dropped():
             driver._link.ask("NO:SUCH?")
 
 
+@pytest.mark.usefixtures("no_pauses")
 def test_a_message_of_many_commands_gets_more_time():
     with emulated(instrument("counter", timeout="0.2 s")) as (driver, emulator, _):
         emulator.commands["SLOW"] = lambda: time.sleep(0.5)
         driver._link.send(["SLOW"] + ["ABOR"] * 736)
-        with pytest.raises(InstrumentError, match="Timeout"):
-            driver._link.send(["SLOW"])
+        with busy(emulator), pytest.raises(InstrumentError, match="Timeout"):
+            driver._link.send(["ABOR"])
 
 
 @pytest.mark.parametrize("status", ["error_nonsupported_operation", "error_io"])

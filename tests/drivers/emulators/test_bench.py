@@ -76,6 +76,6 @@ def test_a_driver_waits_while_its_awg_plays_and_can_stop_it(kind):
         driver.start()
         emulator.playing_until = time.monotonic() + 3600
         with pytest.raises(InstrumentError, match="was not over"):
-            driver.wait(block([0]))
+            driver.wait(block([0], timeout=0.01))
         driver.safe()
         assert not emulator.playing

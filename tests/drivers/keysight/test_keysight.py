@@ -56,6 +56,7 @@ def test_an_extra_gate_shows_on_a_counter_that_is_known_to_lag():
         assert count(driver, emulator, [1, 0, 2], shots=2) == [1, 0, 2]
 
 
+@pytest.mark.usefixtures("no_pauses")
 def test_a_reading_that_comes_after_its_block_was_read_is_reported():
     with emulated(instrument("counter")) as (driver, emulator, _):
         for _ in range(3):

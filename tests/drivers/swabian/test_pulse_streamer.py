@@ -6,7 +6,7 @@ import pytest
 
 from dfs_drivers.swabian.pulse_streamer import STEP
 from dfs_pulses import InstrumentError
-from drivers.rig import SIMPLE, block, emulated, flat, instrument, play, shot
+from drivers.rig import SIMPLE, block, busy, emulated, flat, instrument, play, shot
 
 
 def test_pulse_streamer_steps_are_those_of_the_vendors_sequence(capsys):
@@ -25,6 +25,7 @@ def test_pulse_streamer_steps_are_those_of_the_vendors_sequence(capsys):
     assert capsys.readouterr().out == ""  # the client's chatter would break --json
 
 
+@pytest.mark.usefixtures("no_pauses")
 def test_a_long_block_may_take_longer_to_load_than_one_reply():
     with emulated(instrument("streamer", timeout="0.2 s")) as (driver, emulator, _):
         most = driver.prepare(SIMPLE)
@@ -32,5 +33,5 @@ def test_a_long_block_may_take_longer_to_load_than_one_reply():
         emulator.fault = lambda stage: time.sleep(0.4 * (stage == "arm"))
         driver.arm(block([0] * most))
         assert emulator.live
-        with pytest.raises(InstrumentError, match="timed out"):
+        with busy(emulator), pytest.raises(InstrumentError, match="timed out"):
             driver.arm(block([0]))

@@ -9,7 +9,7 @@ import pytest
 
 from dfs_drivers.emulators.base import Fault
 from dfs_pulses import InstrumentError
-from drivers.rig import SIMPLE, block, emulated, instrument, play, programs
+from drivers.rig import SIMPLE, block, busy, emulated, instrument, play, programs
 
 
 def tektronix_syntax(series):
@@ -98,6 +98,7 @@ def slowed(command, seconds):
 
 
 @pytest.mark.parametrize("header", ["SOUR#:CASS:SEQ", "AWGC:RUN:IMM"])
+@pytest.mark.usefixtures("no_pauses")
 def test_a_long_sequence_may_take_longer_to_load_than_one_reply(header):
     config = instrument("awg5204", timeout="0.2 s", wiring={"sync": "ch1.m1"}, amplitude=None)
     with emulated(config) as (driver, emulator, streams):
@@ -106,7 +107,7 @@ def test_a_long_sequence_may_take_longer_to_load_than_one_reply(header):
         emulator.commands[header] = slowed(emulator.commands[header], 0.5)
         play(driver, [0] * 2000)
         assert len(streams[0].order) == 2000
-        with pytest.raises(InstrumentError, match="Timeout"):
+        with busy(emulator), pytest.raises(InstrumentError, match="Timeout"):
             play(driver, [0])
 
 
