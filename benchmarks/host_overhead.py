@@ -13,9 +13,13 @@ Ion campaigns last half an hour, so their blocks play in no time. Only the simul
 the clock, and the host's work counts in full, though in a lab most of it is done while a block
 plays. Their share is an upper bound.
 
+On a virtual machine, "Stolen" is the time for which its processors were kept waiting by the
+computer that it runs on. What falls between two blocks counts against the host too.
+
 Exits with status 1 if a share misses its limit. It takes four and a half minutes.
 """
 
+import math
 import multiprocessing
 import os
 import sys
@@ -110,22 +114,31 @@ def in_no_time(config: dict, shots: int) -> Timing:
     return Timing(playing, wall - bench.overrun, 0.0, len(blocks))
 
 
+def stolen_seconds() -> float:
+    """Since the system started, over all processors. Only Linux tells."""
+    if sys.platform != "linux":
+        return math.nan
+    return int(Path("/proc/stat").read_text("ascii").split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def main(names: list[str]) -> int:
     if unknown := set(names) - CASES.keys():
         sys.exit(f"no case {', '.join(unknown)}; choose from {', '.join(CASES)}")
-    print("| Case | Shot | Shots | Blocks | Playing | Idle | Of that, emulators | Host's share |")
-    print("| --- | --- | --- | --- | --- | --- | --- | --- |")
+    columns = "Case", "Shot", "Shots", "Blocks", "Playing", "Idle", "Of that, emulators", "Stolen"
+    print("|", " | ".join(columns), "| Host's share |")
+    print("| --- " * (len(columns) + 1) + "|")
     missed = False
     for name in names or CASES:
         case = CASES[name]
         in_no_time(config_of(case), WARM_UP_SHOTS)
+        stolen = stolen_seconds()
         timing = (in_real_time if case.real_time else in_no_time)(config_of(case), case.shots)
         share = timing.idle / (timing.idle + timing.playing)
         missed |= share >= case.limit
         print(
             f"| `{name}` | {timing.playing / case.shots * 1e6:,.0f} µs | {case.shots:,} "
             f"| {timing.blocks} | {timing.playing:.0f} s | {timing.idle:.2f} s "
-            f"| {timing.late:.2f} s | {share:.2%} |",
+            f"| {timing.late:.2f} s | {stolen_seconds() - stolen:.1f} s | {share:.2%} |",
             flush=True,
         )
     return int(missed)

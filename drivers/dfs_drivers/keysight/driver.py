@@ -20,7 +20,7 @@ MAX_READINGS = 1_000_000
 _MAX_COUNT = 1e15  # above this, a reading is the code for an overload
 _LATEST_READING = 0.25  # seconds after the block, beyond which a gate counts as missed
 _SHORTEST_GRACE, _LONGEST_GRACE = 0.001, 0.02  # seconds; see `_grace`
-_FIRST_BLOCKS = 3  # these get the longest grace, as nothing is known of the counter's lag yet
+_FIRST_BLOCKS = 3  # after connecting; these get the longest grace, as the lag is not known yet
 
 _Level = Annotated[Volts, Field(ge=-5, le=5)]
 
@@ -62,7 +62,7 @@ class Keysight53230A:
 
     def connect(self) -> str:
         """Connect, and return the counter's identity."""
-        self._configured = False
+        self._configured, self._blocks_read = False, 0
         return self._link.connect("53230A")
 
     def arm(self, block: Block) -> None:
@@ -111,31 +111,43 @@ class Keysight53230A:
 
     def read(self, block: Block) -> Mapping[str, Ints]:
         """The counts (gates,) of every gate since `arm`, under the measurement's name."""
-        if not self._await_readings(block):
-            return {self._measurement: np.zeros(0, np.int64)}
+        began, shots = time.monotonic(), len(block.order)
+        counts: Ints = np.zeros(0, np.int64)
+        # A counter that has never been late is not asked first whether it is ready.
+        trusted = self._blocks_read >= _FIRST_BLOCKS and not self._worst_lag
+        if trusted:
+            counts = self._take_after_grace(block)
+        if (missing := shots - len(counts)) > 0:
+            stored, at_once = self._await_readings(missing, block)
+            if stored >= missing and (trusted or not at_once):
+                self._worst_lag = max(self._worst_lag, time.monotonic() - began)
+            if stored:
+                counts = np.append(counts, self._take_after_grace(block))
+        self._blocks_read += 1
+        return {self._measurement: counts}
+
+    def _await_readings(self, wanted: int, block: Block) -> tuple[int, bool]:
+        """Wait until so many are stored or none can come. How many are, and were they at once?"""
+        stored = []
+
+        def complete() -> bool:
+            stored.append(int(self._link.numbers("DATA:POIN?")[0]))
+            return stored[-1] >= wanted
+
+        poll(complete, min(block.timeout, _LATEST_READING), 0, block.cancelled)
+        return stored[-1], len(stored) == 1
+
+    def _take_after_grace(self, block: Block) -> Ints:
+        """Wait for a reading too many, and then take all that are stored out of the counter."""
         grace = self._grace(block)
         block.cancelled.wait(grace)
         data = self._link.ask_block("R?")
-        self._blocks_read += 1
         self._read_early = block if grace < _LONGEST_GRACE else None
         with talking_to(f"{self.options.address}, R?"):
             counts = np.frombuffer(data, ">f8").astype(float)
         for bad in counts[~((counts >= 0) & (counts < _MAX_COUNT) & (counts == np.rint(counts)))]:
             raise InstrumentError(f"a reading of {bad:g} is no count; check the input's level")
-        return {self._measurement: counts.astype(np.int64)}
-
-    def _await_readings(self, block: Block) -> int:
-        """Wait until there is a reading for each shot, or none can come, and return how many."""
-        began, stored = time.monotonic(), []
-
-        def complete() -> bool:
-            stored.append(int(self._link.numbers("DATA:POIN?")[0]))
-            return stored[-1] >= len(block.order)
-
-        timeout = min(block.timeout, _LATEST_READING)
-        if poll(complete, timeout, 0, block.cancelled) and len(stored) > 1:
-            self._worst_lag = max(self._worst_lag, time.monotonic() - began)
-        return stored[-1]
+        return counts.astype(np.int64)
 
     def _grace(self, block: Block) -> float:
         """How many seconds to wait for one more reading, once there is one for each shot.

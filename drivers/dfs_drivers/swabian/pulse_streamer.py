@@ -94,6 +94,7 @@ class PulseStreamer:
     def connect(self) -> str:
         """Connect with the vendor's client, and return the instrument's identity."""
         self.close()
+        _keep_memory_for_blocks()
         self._api = require("pulsestreamer", "pulsestreamer")
         with talking_to(self._where):
             self._client = client = _open(self._api, self.options)
@@ -156,6 +157,16 @@ class PulseStreamer:
         client, self._client = self._client, None
         if client is not None:
             client.__del__()  # the client's only way to close its socket
+
+
+def _keep_memory_for_blocks() -> None:
+    """Keep Linux from taking back a block's memory, and handing it out anew for the next.
+
+    A block is copied three times on its way out, and fresh memory makes that take twice as long.
+    glibc keeps freed memory up to the size of the largest piece that it has seen freed (mallopt(3),
+    M_MMAP_THRESHOLD). This piece is never written to, so it costs nothing.
+    """
+    bytes(3 * MAX_STEPS * STEP.itemsize)
 
 
 def _open(api: Any, options: Options) -> Any:

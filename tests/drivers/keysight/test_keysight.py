@@ -56,6 +56,30 @@ def test_an_extra_gate_shows_on_a_counter_that_is_known_to_lag():
         assert count(driver, emulator, [1, 0, 2], shots=2) == [1, 0, 2]
 
 
+def test_a_prompt_counter_is_read_without_being_asked_whether_it_is_ready():
+    with emulated(instrument("counter")) as (driver, emulator, _):
+        for _ in range(3):
+            count(driver, emulator, [1, 2])
+        asked, stored = [], emulator.commands["DATA:POIN?"]
+        emulator.commands["DATA:POIN?"] = lambda: asked.append(1) or stored()
+        assert count(driver, emulator, [3, 4]) == [3, 4]
+        assert len(asked) == 1  # by `arm`
+        assert count(driver, emulator, [3, 0, 4], shots=2) == [3, 0, 4]
+        assert count(driver, emulator, [3], shots=2) == [3]
+
+
+@pytest.mark.usefixtures("no_pauses")
+@pytest.mark.parametrize("clicks", [[5], [5, 6, 7]])
+def test_a_counter_that_begins_to_lag_loses_no_reading_and_is_waited_for(clicks):
+    with emulated(instrument("counter")) as (driver, emulator, _):
+        for _ in range(3):
+            count(driver, emulator, [1, 2])
+        emulator.lag = 0.015
+        for _ in range(3):
+            assert count(driver, emulator, clicks) == clicks
+        assert count(driver, emulator, [1, 0, 2], shots=2) == [1, 0, 2]
+
+
 @pytest.mark.usefixtures("no_pauses")
 def test_a_reading_that_comes_after_its_block_was_read_is_reported():
     with emulated(instrument("counter")) as (driver, emulator, _):
