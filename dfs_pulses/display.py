@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
+Z95 = 1.959964  # standard errors to either side of a 95% interval
+
 
 @dataclass(frozen=True)
 class Table:

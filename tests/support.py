@@ -104,6 +104,22 @@ def eight_ions(**changes):
     return tables | {key: tables.get(key, {}) | change for key, change in changes.items()}
 
 
+def three_ions(**platform):
+    """After Bate et al., arXiv:2501.08940, with noise so strong that it acts during the gate."""
+    sensitivity = ["33.6 GHz/T", "67.2 GHz/T", "33.6 GHz/T"]
+    return {
+        "array": {"unit": "um", "positions": [-4.9, 0, 4.9]},
+        "signal": [{"name": "quadratic", "profile": "x**2 / 2", "unit": "pT", "range": "16 pT"}],
+        "noise": [
+            {"name": "constant", "profile": "1", "std": "100 nT"},
+            {"name": "gradient", "profile": "x", "std": "1 nT"},
+        ],
+        "sensing": {"time": "80 ms"},
+        "platform": {"preset": "ca40", "sensitivity": sensitivity, **platform},
+        "simulation": {"truth": {"quadratic": "7.6 pT"}},
+    }
+
+
 def ion_pair(signal=None, **changes):
     """The field between two ions, for which one fringe is 357 pT."""
     tables = {

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dfs_pulses.arrays import Floats
+from dfs_pulses.display import Z95
 
 HIGHEST_CONTRAST = 1 - 1e-9  # keeps log(1 - C) finite
-_Z_95 = 1.96  # standard errors to either side of a 95% interval
 # While the likelihood's error bar exceeds the Fisher error by less than the first share, the
 # likelihood counts as Gaussian. From the second on, its error bar is taken in full.
 _SLIGHT_SKEW, _FULL_SKEW = 0.11, 0.17
@@ -31,14 +31,14 @@ def contrast_error(projection: Floats, shots: Floats, contrast: float) -> float:
     if information <= 0:
         return math.inf
     fisher = 1 / math.sqrt(information)
-    skew = (contrast - _lower_end(projection, shots, contrast)) / _Z_95 / fisher - 1
+    skew = (contrast - _lower_end(projection, shots, contrast)) / Z95 / fisher - 1
     share = float(np.interp(skew, (_SLIGHT_SKEW, _FULL_SKEW), (0, 1)))
     return fisher * (1 + share * skew)
 
 
 def _lower_end(projection: Floats, shots: Floats, contrast: float) -> float:
     """The lower C at which the log-likelihood has fallen by 1.96² / 2 (Wilks's theorem)."""
-    level = shots @ np.log1p(contrast * projection) - _Z_95**2 / 2
+    level = shots @ np.log1p(contrast * projection) - Z95**2 / 2
 
     def excess(trial: float) -> float:
         return float(shots @ np.log1p(trial * projection) - level)

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from dfs_pulses.views.plan import Plan
 
 MOST_PANELS = 6
-Z95 = 1.96  # standard errors to either side of a 95% interval
 
 
 class NotebookFigure(Figure):

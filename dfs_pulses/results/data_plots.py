@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from dfs_pulses.display import duration, measured
+from dfs_pulses.display import Z95, duration, measured
 from dfs_pulses.estimation.fit import Fit
-from dfs_pulses.results.canvas import MOST_PANELS, Z95, label, panels, shown_signals
+from dfs_pulses.results.canvas import MOST_PANELS, label, panels, shown_signals
 from dfs_pulses.results.history import Log
 from dfs_pulses.views.result import Result
 from dfs_pulses.views.study import Study

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from dfs_pulses.display import time_unit
-from dfs_pulses.results.canvas import Z95, label, panels, shown_signals
+from dfs_pulses.display import Z95, time_unit
+from dfs_pulses.results.canvas import label, panels, shown_signals
 from dfs_pulses.results.history import Log, Series
 from dfs_pulses.views.result import Result
 

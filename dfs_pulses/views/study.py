@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 
 from dfs_pulses.arrays import Bools, Floats, Ints
-from dfs_pulses.display import Displayed, Table
+from dfs_pulses.display import Z95, Displayed, Table
 from dfs_pulses.views.plan import Plan
-
-_Z95 = 1.959964  # standard errors to either side of a 95% interval
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,7 +53,7 @@ class Study(Displayed):
     def coverage(self) -> dict[str, float]:
         """By signal name, how often the final 95% interval of the total error holds the truth."""
         total = np.hypot(self.std[:, -1], self.systematic)
-        inside = (np.abs(self.errors[:, -1]) < _Z95 * total).mean(axis=0)
+        inside = (np.abs(self.errors[:, -1]) < Z95 * total).mean(axis=0)
         fixed = np.flatnonzero(self.plan.experiment.model.estimable)
         return {self.plan.signals[index]: float(inside[index]) for index in fixed}
 

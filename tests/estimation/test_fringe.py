@@ -1,4 +1,5 @@
 from pathlib import Path
+from statistics import NormalDist
 
 import numpy as np
 import pytest
@@ -174,9 +175,10 @@ def test_the_error_bar_of_a_lucky_scan_reaches_the_truth():
 def test_the_contrast_error_at_its_two_ends():
     peaks = np.array([1.0, -1.0])
     assert contrast_error(peaks, np.array([800, 200]), 0.6) == pytest.approx(np.sqrt(0.64 / 1000))
-    # With no wrong parity in 100 shots, ((1 + C) / 2)**100 falls by exp(-1.96² / 2) at this C.
-    lowest = 2 * np.exp(-(1.96**2) / 200) - 1
-    assert contrast_error(peaks, np.array([100, 0]), 1.0) == pytest.approx((1 - lowest) / 1.96)
+    # With no wrong parity in 100 shots, ((1 + C) / 2)**100 falls by exp(-z² / 2) at this C.
+    z = NormalDist().inv_cdf(0.975)
+    lowest = 2 * np.exp(-(z**2) / 200) - 1
+    assert contrast_error(peaks, np.array([100, 0]), 1.0) == pytest.approx((1 - lowest) / z)
     assert contrast_error(np.zeros(2), np.ones(2), 0.5) == np.inf
 
 

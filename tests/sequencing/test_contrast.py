@@ -11,7 +11,7 @@ from dfs_drivers.simulated import gates
 from dfs_pulses.sequencing import pulse_fields
 from dfs_pulses.sequencing.contrast import best_run, ceiling, predict
 from dfs_pulses.sequencing.pulse_fields import gate_warnings
-from support import PERFECT, Bench, chain
+from support import PERFECT, Bench, chain, three_ions
 
 PLACES = [3.3216, 10.0266, 16.9317, 24.2281, 32.2535, 41.8585]
 TWELVE_IONS = {
@@ -26,18 +26,6 @@ TWELVE_IONS = {
 }
 INNER = (PLACES[5] - PLACES[3] - PLACES[2] - PLACES[1] - PLACES[0]) / -PLACES[4]
 CUBIC_VERTEX = np.array([1, INNER, -1, -1, -1, -1, 1, 1, 1, 1, -INNER, -1])
-THREE_IONS = {
-    "array": {"unit": "um", "positions": [-4.9, 0, 4.9]},
-    "signal": [{"name": "quadratic", "profile": "x**2 / 2", "unit": "pT", "range": "16 pT"}],
-    "noise": [
-        {"name": "constant", "profile": "1", "std": "100 nT"},
-        {"name": "gradient", "profile": "x", "std": "1 nT"},
-    ],
-    "sensing": {"time": "80 ms"},
-    "platform": {"preset": "ca40", "sensitivity": ["33.6 GHz/T", "67.2 GHz/T", "33.6 GHz/T"]}
-    | PERFECT,
-    "simulation": {"truth": {"quadratic": "7.6 pT"}},
-}
 
 
 def bias_warnings(sequencer, runs):
@@ -137,7 +125,7 @@ def test_uncertain_couplings_cost_the_mean_contrast_of_such_labs(moving):
 
 
 def test_no_run_beats_the_ceiling():
-    tables = with_noise(THREE_IONS, 1, hum={"50 Hz": "1 nT"})
+    tables = with_noise(three_ions(**PERFECT), 1, hum={"50 Hz": "1 nT"})
     tables["platform"] = {"preset": "ca40", "dephasing_time": "1 s"}
     sequencer = Bench(tables).sequencer
     signs = np.random.default_rng(0).uniform(-1, 1, (20, 3)) * [[0], *[[1]] * 19]
@@ -152,7 +140,7 @@ def test_no_run_beats_the_ceiling():
 
 @pytest.mark.parametrize("mean", ["0 nT", "5.6 nT"])
 def test_noise_during_the_gate_costs_three_ions_contrast_and_biases_nothing(mean):
-    bench = Bench(with_noise(THREE_IONS, 1, mean=mean))
+    bench = Bench(with_noise(three_ions(**PERFECT), 1, mean=mean))
     run = bench.run([1, -1, 1])
     fringe, predicted = measured(bench, run, 4000), predict(bench.sequencer, run).contrast
     assert predicted < 0.6

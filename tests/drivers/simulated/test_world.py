@@ -10,7 +10,7 @@ from dfs_drivers.simulated import SimulatedLab, noise, simulate
 from dfs_drivers.simulated.fields import Steady
 from dfs_pulses import InputError, load_config
 from dfs_pulses.instruments import Block
-from support import Bench, chain, example
+from support import Bench, chain, example, three_ions
 
 RADIANS = 2 * np.pi * 28 * 1e-3  # for 1 nT in 1 ms
 
@@ -119,22 +119,6 @@ def test_a_swapped_world_plays_as_a_new_lab_does():
     assert used[0].signals_at(np.array([2.0]), 3).tolist() == [[11.0]]
     with pytest.raises(InputError, match="other platform figures"):
         used[0].set_world(load_config(pair(platform={"pi_time": "4 ns"})).simulation)
-
-
-def three_ions(simulation=(), **platform):
-    """After Bate et al., arXiv:2501.08940, with noise so strong that it acts during the gate."""
-    sensitivity = ["33.6 GHz/T", "67.2 GHz/T", "33.6 GHz/T"]
-    return {
-        "array": {"unit": "um", "positions": [-4.9, 0, 4.9]},
-        "signal": [{"name": "quadratic", "profile": "x**2 / 2", "unit": "pT", "range": "16 pT"}],
-        "noise": [
-            {"name": "constant", "profile": "1", "std": "100 nT"},
-            {"name": "gradient", "profile": "x", "std": "1 nT"},
-        ],
-        "sensing": {"time": "80 ms"},
-        "platform": {"preset": "ca40", "sensitivity": sensitivity, **platform},
-        "simulation": {"truth": {"quadratic": "7.6 pT"}, **dict(simulation)},
-    }
 
 
 @pytest.mark.parametrize("contrast", [0.41, 0.95])
