@@ -12,6 +12,8 @@ from scipy.linalg import solve_continuous_are
 
 from dfs_pulses.arrays import Bools, Floats, Ints
 
+_MEMORIES_TO_TEST = 20  # by then, a signal that moves five times as fast as stated has shown
+
 
 @dataclass(frozen=True)
 class Motion:
@@ -55,6 +57,16 @@ class Motion:
     def diffusion(self) -> Floats:
         """(s,) the variance that each signal gains per second, over short times."""
         return 2 * self.wander**2 / self.correlation_time
+
+    def seconds_to_test(self, variance: Floats) -> Floats:
+        """(s,) how long it takes to see whether a signal moves as stated; zero for a steady one.
+
+        The filter's memory is the time in which a signal moves by its error, whose square is
+        `variance` (s,). Within one memory, faster motion cannot be told from noise.
+        """
+        seconds = np.zeros(len(self.wander))
+        seconds[self.moving] = variance[self.moving] / self.diffusion[self.moving]
+        return _MEMORIES_TO_TEST * seconds
 
     def over(self, seconds: Floats) -> tuple[Floats, Floats]:
         """What is kept of each entry, and the variance added to it (steps, state), in each step."""

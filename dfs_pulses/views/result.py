@@ -22,6 +22,10 @@ _STATISTICAL_ONLY = (
     "The error is statistical only: the config states no position_std, sensitivity_std or "
     "detuning_std, so what the lab's differences from it add is not known."
 )
+_UNTESTED_WANDER = (
+    "The error of {} rests on the stated `wander`, which so few shots cannot test. A faster signal "
+    "could be several errors off unseen. If in doubt, state a larger one, or take more shots."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,10 +128,19 @@ class Result(Displayed):
             or self.assessment.scatter.shift
         ):
             found.append(_STATISTICAL_ONLY)
+        if self.reliable and (untested := self._untested_wander()):
+            found.append(_UNTESTED_WANDER.format(", ".join(untested)))
         if self.incidents:
             last = self.incidents[-1].splitlines()[0]
             found.append(f"{len(self.incidents)} blocks were set aside, the last at {last}")
         return tuple(found)
+
+    def _untested_wander(self) -> list[str]:
+        """The signals that have been followed too briefly for a faster motion to show."""
+        variance = np.diag(self.assessment.conclusion.covariance)
+        needed = self.plan.experiment.motion.seconds_to_test(variance)
+        played = self.shots * self.plan.shot_duration
+        return [name for name, time in zip(self.plan.signals, needed, strict=True) if time > played]
 
     def combination(self, coefficients: Mapping[str, float]) -> tuple[float, float]:
         """The value and the statistical error of Σ coefficient × amplitude, each in its own unit.

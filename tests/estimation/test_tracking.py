@@ -106,6 +106,16 @@ def test_more_wander_than_stated_is_not_reliable_and_is_named():
     assert advised == pytest.approx(1200, rel=0.35)
 
 
+def test_a_campaign_too_short_to_test_its_wander_says_so():
+    slow = {"wander": "100 pT", "correlation_time": "200 h"}
+    tables = ion_pair(slow, simulation={"wander": {"d": "2 nT"}})
+    results = [dfs_pulses.run(tables, shots=700, seed=seed) for seed in range(8)]
+    passed = [result for result in results if result.reliable]
+    assert any(abs(error[-1]) > 4 * std[-1] for error, std in (misses(x.file) for x in passed))
+    assert all("The error of d rests on the stated `wander`" in x.warnings[-1] for x in passed)
+    assert not dfs_pulses.run(ion_pair(WANDER), shots=2000, seed=1).warnings
+
+
 def test_the_plan_warns_of_a_signal_too_fast_to_follow():
     plan = dfs_pulses.plan(ion_pair(WANDER | {"correlation_time": "10 min"}))
     assert "shorten sensing.time" in plan.warnings[0]
