@@ -15,6 +15,7 @@ from dfs_pulses.config.platform import Platform
 from dfs_pulses.config.shots import ShotTable, read_shots
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.readout import look_like_bits
+from dfs_pulses.experiment.clock import too_crowded
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.scans import as_scan
 from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated
@@ -59,7 +60,9 @@ def import_shots(
         _require_bits(table, config.platform, readings)
         experiment, settings = _settings(experiment, table)
         rows = _rows_in_order(table)
-    times = None if table.time is None else table.time[rows] - table.time[rows[0]]
+        times = None if table.time is None else table.time[rows] - table.time[rows[0]]
+        if times is not None:
+            experiment = _with_times_checked(experiment, settings[rows], times)
     with claimed(path), ExitStack() as undo:
         with created(path, experiment, Goal(len(rows)), _SEED, "import") as recorder:
             undo.callback(path.unlink)  # half an import would pass for a whole one
@@ -77,6 +80,15 @@ def _record(recorder: Recorder, settings: Ints, readings: Ints, times: Floats | 
         recorder.tell(settings[block], readings[block], lab_times)
     recorder.commit()
     return recorder.result()
+
+
+def _with_times_checked(experiment: Experiment, settings: Ints, times: Floats) -> Experiment:
+    """Times in a wrong unit ruin tracking. For steady signals they only spoil the time axis."""
+    if not (why := too_crowded(times, experiment.settings.time[settings])):
+        return experiment
+    if experiment.tracking:
+        raise InputError(why)
+    return experiment.noting(f"The estimates hold, but the lab time does not: {why}.")
 
 
 def _qubits_differ(platform: Platform) -> bool:

@@ -18,7 +18,7 @@ from dfs_pulses.config.load import ConfigLike, load_config
 from dfs_pulses.config.platform import Platform
 from dfs_pulses.errors import InputError, InstrumentError, suggest
 from dfs_pulses.estimation.readout import look_like_bits
-from dfs_pulses.experiment.clock import Span
+from dfs_pulses.experiment.clock import Span, too_crowded
 from dfs_pulses.experiment.targets import Target
 from dfs_pulses.instruments.readings import by_name, checked
 from dfs_pulses.instruments.wiring import BLOCK_SECONDS
@@ -97,6 +97,10 @@ class Campaign:
                     f"`times` count from the campaign's first shot, so the first must be 0, not "
                     f"{lab_times[0]:g}. Nothing was stored"
                 )
+            experiment = acquisition.experiment
+            why = too_crowded(lab_times, experiment.settings.time[order])
+            if why and experiment.tracking:
+                raise InputError(f"`times`: {why}. Nothing was stored")
         self._asked = None
         self._recorder.tell(order, table, lab_times, ended)
         try:

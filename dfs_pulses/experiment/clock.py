@@ -6,6 +6,8 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats
 
+_MOST_CROWDING = 2.0  # leaves room for coarse or uneven time stamps; minutes for seconds give 60
+
 
 @dataclass(frozen=True)
 class Span:
@@ -42,3 +44,18 @@ class LabClock:
     def advance(self, last_start: float, last_duration: float, reading: float | None) -> None:
         """Note when a block's last shot began, and the computer's clock when it had ended."""
         self._free_at, self._last_reading = last_start + last_duration, reading
+
+
+def too_crowded(times: Floats, sensing_times: Floats) -> str | None:
+    """Why a lab's own rising `times` cannot be seconds, if so. Both arrays are (shots,).
+
+    Shots that share the first or the last time stamp may have been played outside of the span.
+    """
+    span = times[-1] - times[0]
+    needed = sensing_times[(times > times[0]) & (times < times[-1])].sum()
+    if needed <= _MOST_CROWDING * span:
+        return None
+    return (
+        f"the times span {span:.3g} s, but their shots take over {needed:.3g} s. Give seconds, "
+        "and not minutes, hours or a spreadsheet's days"
+    )
