@@ -26,13 +26,14 @@ PER_QUBIT = (
     "readout_error_0",
     "readout_error_1",
 )
+_Vector = tuple[float, ...]
 
 
 class Stage(Section):
     """A lab's own qupulse template, as JSON text, in place of a built-in stage."""
 
     template: str
-    parameters: dict[str, float | tuple[float, ...]] = Field(default_factory=dict)
+    parameters: dict[str, float | _Vector | tuple[_Vector, ...]] = Field(default_factory=dict)
     sensing_time: Seconds | None = None
     phase: Radians = 0.0
 

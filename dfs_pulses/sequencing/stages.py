@@ -12,6 +12,7 @@ from dfs_pulses.sequencing.vetting import vet_template
 
 _NO_REVERSAL = "its release 0.10 saves a TimeReversalPT but plays none; write the mirror image out"
 _MAPPING = "qupulse.pulses.mapping_pulse_template.MappingPulseTemplate"
+_SEQUENCE = "qupulse.pulses.sequence_pulse_template.SequencePulseTemplate"
 _MAX_REPEATS = 10_000
 _TRIAL_POINTS = np.array(
     [0.13, 0.41, 0.87]
@@ -131,6 +132,7 @@ def _load(text: str, *, round_times: bool = False) -> Any:
     vet_template(json.loads(text))
     if round_times:
         text = json.dumps(json.loads(text, object_hook=_with_rounded_times))
+    text = json.dumps(_kept_apart(json.loads(text, object_hook=_with_inner_mapping_kept_apart)))
     return JSONSerializableDecoder(storage={}).decode(text)
 
 
@@ -138,6 +140,18 @@ def _nameless(table: dict[str, Any]) -> dict[str, Any]:
     """qupulse saves a named part in a file of its own, and `compile` writes whole programs."""
     names = ("#identifier", "name") if "#type" in table else ()
     return {key: value for key, value in table.items() if key not in names}
+
+
+def _kept_apart(pulse: dict[str, Any]) -> dict[str, Any]:
+    """qupulse merges a mapping into one around it, and fails if the inner one drops a channel."""
+    drops = pulse["#type"] == _MAPPING and None in pulse.get("channel_mapping", {}).values()
+    return {"#type": _SEQUENCE, "subtemplates": [pulse]} if drops else pulse
+
+
+def _with_inner_mapping_kept_apart(table: dict[str, Any]) -> dict[str, Any]:
+    if table.get("#type") != _MAPPING:
+        return table
+    return table | {"template": _kept_apart(table["template"])}
 
 
 def _try_formulas(program: Any) -> None:

@@ -27,7 +27,7 @@ _FUNCTION_NAMES = """
     Piecewise Eq Ne Lt Le Gt Ge And Or Not
     Broadcast IndexedBroadcast Len len
     arcsin arccos arctan arctan2 arcsinh arccosh arctanh log2 log10 log1p expm1 hypot
-    ceil rint clip minimum maximum heaviside deg2rad rad2deg i0 j0 j1 jv iv
+    ceil rint clip minimum maximum heaviside deg2rad rad2deg i0 j0 j1 jv iv int
 """
 _FUNCTIONS = frozenset(_FUNCTION_NAMES.split())
 # Neither quotes nor #: qupulse cuts a constraint at its ==, which would bring a comment to life.

@@ -27,8 +27,9 @@ from support import assert_recovers, chain
 
 CONSTANT = "qupulse.pulses.constant_pulse_template.ConstantPulseTemplate"
 VALUES = {"a": 1.0, "t_us": 4.03, "v": [1.0, 0.0], "lengths": [4.03, 4.02], "n": 2}
+VALUES["m"] = [[0.1, 0.9], [0.2, 0.8]]
 # Numbers in place of each parameter, as for qubit 0, whose pulse the test looks at.
-SCOPE = VALUES | {"v": np.array(VALUES["v"]), "lengths": np.array(VALUES["lengths"]), "qubit": 0}
+SCOPE = VALUES | {name: np.array(VALUES[name]) for name in ("v", "lengths", "m")} | {"qubit": 0}
 
 
 def flat(level=1, ns=4000, **more):
@@ -41,6 +42,11 @@ def shaped(formula, ns=4000):
 
 def ramp():
     return TablePT({"i": [(0, 0), (4000, 1, "linear")]})
+
+
+def without_marker(**more):
+    both = ConstantPT(4000, {"rf": 1, "marker": 1})
+    return MappingPT(both, channel_mapping={"rf": "i", "marker": None}, **more)
 
 
 TEMPLATES = {
@@ -68,6 +74,12 @@ TEMPLATES = {
         channel_mapping={"RF out #1": "i"},
         measurement_mapping={"my 'gate'": "gate-1"},
     ),
+    "dropped channel": without_marker,
+    "mapped dropped channel": lambda: MappingPT(
+        without_marker(identifier="inner"), channel_mapping={"i": "i"}
+    ),
+    "matrix": lambda: flat("m[qubit, 1]"),
+    "whole": lambda: flat(1, "1000 * int(n)"),
     "named parts": lambda: SequencePT(
         *[RepetitionPT(flat(1, 1000, identifier="a quarter"), 2, identifier="half")] * 2
     ),
@@ -195,3 +207,9 @@ def test_a_part_that_cannot_be_had(part, message):
 def test_a_template_that_cannot_be_played(template, message):
     with pytest.raises(InputError, match=re.escape(message)):
         dfs_pulses.plan(config(template()))
+
+
+def test_a_whole_stage_may_be_a_mapping_that_drops_a_channel():
+    PulseStorage(FilesystemBackend("."))["flip"] = without_marker(identifier="flip")
+    program = dfs_pulses.plan(config()).program(0)
+    assert first_pulse(program, np.array([5.0, 3995.0]))["i"].tolist() == [1, 1]
