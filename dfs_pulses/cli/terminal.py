@@ -55,10 +55,9 @@ def complain(text: str, error: BaseException | None = None) -> None:
 
 def show(as_json: bool, data: Any, tables: Iterable[Table], warnings: Iterable[str] = ()) -> None:
     if as_json:
-        print(json.dumps(_finite(data)))
+        print(json.dumps(_finite(data)), flush=True)
     else:
-        print("\n\n".join(table.text() for table in tables))
-    sys.stdout.flush()
+        print("\n\n".join(table.text() for table in tables), flush=True)
     for warning in warnings:
         complain(f"warning: {warning}")
 

@@ -101,3 +101,10 @@ def test_a_closed_standard_error_does_not_end_a_run(how):
     os.close(write)
     assert done.returncode == 0
     assert json.loads(done.stdout)["shots"] == 10_000
+
+
+@pytest.mark.skipif(os.name != "posix", reason="closes a file descriptor")
+def test_a_run_without_standard_output_succeeds():
+    command = [*COMMAND, "run", dfs_pulses.init(), "--shots", "50", "--out", "x.dfs"]
+    assert subprocess.run(command, preexec_fn=lambda: os.close(1)).returncode == 0
+    assert dfs_pulses.analyze("x.dfs").shots == 50
