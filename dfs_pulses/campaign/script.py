@@ -70,7 +70,7 @@ class Campaign:
 
         Args:
             readings: whole numbers, bits or photon counts as `platform.readout` says. Give an
-                array (shots, measurements), or a dict with an array (shots,) for each name.
+                array (shots, measurements), or a dict or a data frame with a column for each name.
             times: (shots,) when each shot began, in seconds since the campaign's first. By default
                 the shots are spread evenly over the time between `ask` and `tell`.
 
@@ -195,8 +195,10 @@ def _require_same(recorder: Recorder, config: Config, seed: int | None) -> None:
 def _table_of(readings: Any, platform: Platform, shots: int) -> Ints:
     names = list(platform.measurements)
     try:
+        if columns := _named_columns(readings):
+            readings = {name: readings[name] for name in columns}
         if not isinstance(readings, Mapping):
-            array = np.asarray(readings)
+            array = readings if np.ma.isMA(readings) else np.asarray(readings)
             array = array[:, None] if array.ndim == 1 == len(names) else array
             if array.shape != (shots, len(names)):
                 raise InputError(
@@ -209,6 +211,15 @@ def _table_of(readings: Any, platform: Platform, shots: int) -> Ints:
         return checked(platform, by_name(readings, names, shots), shots)
     except (InstrumentError, ValueError) as error:
         raise InputError(f"{error}. Nothing was stored") from None
+
+
+def _named_columns(table: Any) -> list[str]:
+    """Those of a data frame or of a structured array, unless they are only numbered."""
+    columns = (
+        table.dtype.names if isinstance(table, np.ndarray) else getattr(table, "columns", None)
+    )
+    names = [] if columns is None else list(columns)
+    return names if any(isinstance(name, str) for name in names) else []
 
 
 def _lab_times(times: ArrayLike, shots: int, last: float) -> Floats:

@@ -20,6 +20,9 @@ def by_name(reply: Any, names: list[str], shots: int) -> dict[str, Any]:
             f"`read` gave a {type(reply).__name__}{shape}; it must give a dict with an array of "
             f"shape ({shots},) for each of {', '.join(names)}"
         )
+    for name, values in reply.items():
+        if np.ma.is_masked(values):
+            raise InstrumentError(f"{name} has masked readings; each shot needs a real one")
     try:
         return {name: np.asarray(values) for name, values in reply.items()}
     except ValueError:

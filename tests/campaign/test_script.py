@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dfs_pulses
@@ -67,6 +68,8 @@ def test_lab_time_follows_the_clock_with_its_pauses(monkeypatch):
         ({"q0": np.zeros(50)}, "q1 has 0 readings for 50 shots"),
         ({"q9": np.zeros(50)}, "no measurement 'q9'"),
         ({f"q{j}": np.zeros((50, 1)) for j in range(4)}, r"shape \(50, 1\).*\(50,\)"),
+        (pd.DataFrame(np.zeros((50, 4)), columns=["herald", "q0", "q1", "q2"]), "'herald'"),
+        (np.ma.array(np.ones((50, 4)), mask=np.eye(50, 4, 2)), "q2 has masked readings"),
         (np.full((50, 4), -1), "no counts"),
         (np.full((50, 4), "0"), "no counts"),
         (np.full((50, 4), 0.5), "not whole"),
@@ -80,6 +83,17 @@ def test_wrong_readings_are_named_and_can_be_told_again(readings, message):
             campaign.tell(readings)
         campaign.tell(np.zeros((50, 4)))
     assert dfs_pulses.analyze("x.dfs").shots == 50
+
+
+@pytest.mark.parametrize("form", [lambda x: x, lambda x: x.to_records(index=False), dict])
+def test_named_columns_are_taken_by_their_names(form):
+    frame = pd.DataFrame({"q3": 1, "q2": 0, "q1": 0, "q0": 0}, index=range(50))
+    with dfs_pulses.start(TABLES, out="x.dfs") as campaign:
+        campaign.ask()
+        campaign.tell(form(frame))
+        campaign.ask()
+        campaign.tell(pd.DataFrame(frame.to_numpy()))  # only numbered
+    assert recorded("x.dfs")[1].tolist() == [[0, 0, 0, 1]] * 50 + [[1, 0, 0, 0]] * 50
 
 
 def test_misuse_is_named_and_the_file_is_left_alone():
