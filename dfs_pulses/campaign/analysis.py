@@ -10,6 +10,11 @@ from dfs_pulses.storage.files import PathLike
 from dfs_pulses.views.plan import Plan
 from dfs_pulses.views.result import Result
 
+_MISMATCHED_TABLE = (
+    "These shots were imported, so first check that the config is the one they were taken for. "
+    "If the table has `setting`, a new `range`, `wander` or `hum` can change what its numbers mean."
+)
+
 
 def analyze(file: PathLike, *, shots: int | None = None) -> Result:
     """Recompute the estimates from the raw outcomes. The file stays as it is.
@@ -33,6 +38,9 @@ def replay(campaign: CampaignFile, shots: int | None = None) -> Acquisition:
 
 def result_of(campaign: CampaignFile, plan: Plan, acquisition: Acquisition) -> Result:
     """What the shots of `acquisition` show."""
+    assessment = assess(acquisition.experiment, acquisition.estimator.conclude())
+    if campaign.meta["player"] == "import" and not assessment.reliable:
+        plan = Plan(plan.experiment.noting(_MISMATCHED_TABLE))
     return Result(
         file=campaign.path,
         plan=plan,
@@ -40,5 +48,5 @@ def result_of(campaign: CampaignFile, plan: Plan, acquisition: Acquisition) -> R
         simulated=campaign.meta["simulated"],
         seed=acquisition.seed,
         incidents=campaign.incidents(),
-        assessment=assess(acquisition.experiment, acquisition.estimator.conclude()),
+        assessment=assessment,
     )

@@ -1,12 +1,12 @@
 """Campaigns from shots that were taken elsewhere. docs/control-systems.md describes the tables."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.campaign.imported_settings import settings_of
 from dfs_pulses.campaign.preparing import prepare
 from dfs_pulses.campaign.recorder import Goal, Recorder, created, new_path
 from dfs_pulses.config import Config
@@ -17,7 +17,6 @@ from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.readout import look_like_bits
 from dfs_pulses.experiment.clock import too_crowded
 from dfs_pulses.experiment.experiment import Experiment
-from dfs_pulses.experiment.scans import as_scan
 from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated
 from dfs_pulses.storage.database import claimed
 from dfs_pulses.storage.files import PathLike
@@ -58,7 +57,7 @@ def import_shots(
         experiment = calibrated(experiment, calibration, simulated=False)
     with naming(Path(file)):
         _require_bits(table, config.platform, readings)
-        experiment, settings = _settings(experiment, table)
+        experiment, settings = settings_of(experiment, table, readings)
         rows = _rows_in_order(table)
         times = None if table.time is None else table.time[rows] - table.time[rows[0]]
         if times is not None:
@@ -131,43 +130,6 @@ def _require_bits(table: ShotTable, platform: Platform, readings: Ints) -> None:
                 f'{readings[row, column]}, but platform.readout is "bits"; set it to "counts", '
                 "with counts_0 and counts_1"
             )
-
-
-def _settings(experiment: Experiment, table: ShotTable) -> tuple[Experiment, Ints]:
-    """The experiment that the table's shots belong to, and each row's setting in it."""
-    if experiment.tracking and (
-        table.setting is None or (table.time is None and table.repeats.max() > 1)
-    ):
-        raise InputError(
-            "a signal with a `wander` can be followed only through shots of our settings, in their "
-            "order. Give `setting`, and with `count` also `time`; or remove `wander`"
-        )
-    if table.setting is not None:
-        _require_below(table, "setting", table.setting, len(experiment.settings))
-        return experiment, table.setting
-    assert table.phase is not None
-    vertices, chop = len(experiment.record.vertices), experiment.config.chop
-    if table.vertex is None and vertices > 1:
-        raise InputError(f"the plan has {vertices} vertices, so the table needs a column `vertex`")
-    if table.source is None and chop:
-        raise InputError(
-            "the config has sensing.chop, so the table needs a column `source` (0 or 1)"
-        )
-    vertex = np.zeros(len(table.phase), dtype=int) if table.vertex is None else table.vertex
-    source = np.ones(len(table.phase), dtype=bool) if table.source is None else table.source > 0
-    _require_below(table, "vertex", vertex, vertices)
-    if not chop and not source.all():
-        raise InputError("it has shots with the source off; set chop = true under [sensing]")
-    record, settings = as_scan(experiment, vertex, source, experiment.config.qubits * table.phase)
-    return replace(experiment, record=record), settings
-
-
-def _require_below(table: ShotTable, name: str, values: Ints, count: int) -> None:
-    for row in np.flatnonzero(values >= count):
-        raise InputError(
-            f"line {table.lines[row]}: the plan has no {name} {values[row]}; they count from 0 to "
-            f"{count - 1}. Use the config that the shots were taken for"
-        )
 
 
 def _rows_in_order(table: ShotTable) -> Ints:

@@ -14,6 +14,10 @@ _QUBIT = re.compile(r"(?:q|qubit)[\s_]*(?:\[(\d{1,6})\]|(\d{1,6}))", re.IGNORECA
 _MULTIPLE_OF_PI = re.compile(
     r"(?:units of |[x×*] ?)?\(?(2)?[\s*·_]*(?:pi|π)\)?(?: rad)?", re.IGNORECASE
 )
+_UNIT_IN_PROSE = re.compile(
+    r"(?:\bin\s+(?:units of\s+)?|\bunits?\s*(?:[:=]|is|are)?\s*|[(\[]\s*)([^\s,;.()\[\]\"]+)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,15 @@ def unit_factor(unit: str, to: str) -> float:
         if unit.lower() in ("rad", "deg", "radians", "degrees", "turns", "um", "nm"):
             return units.factor(unit.lower(), to)
         raise
+
+
+def possible_units(remark: str, columns: int) -> list[str]:
+    """The words of a title or a comment that stand where a unit would.
+
+    That is after "in" or "unit", in brackets, or in a row with a word for each of the `columns`.
+    """
+    words = re.findall(r'[^\s#,;|"()\[\]]+', remark)
+    return _UNIT_IN_PROSE.findall(remark) + (words if len(words) == columns else [])
 
 
 def words_of(heading: str) -> str:

@@ -40,6 +40,13 @@ class Layout:
             if line > self.line and _holds_data(cells) and cells != self.headings:
                 yield line, cells
 
+    def remarks(self, text: str) -> Iterator[tuple[int, str]]:
+        """The titles and comments above the first row of data, with their line numbers."""
+        first, _ = next(self.rows(text), (0, []))
+        for line, content in zip(range(1, first), io.StringIO(text), strict=False):
+            if line != self.line:
+                yield line, content
+
 
 def find_layout(text: str, is_key: Callable[[str], bool]) -> Layout | None:
     """The header that has a heading for which `is_key` holds. Raises csv.Error.

@@ -1,5 +1,6 @@
 """The one reader of a lab's files of shots. docs/files.md describes them."""
 
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -15,15 +16,16 @@ from dfs_pulses.config.layout import MISSING
 from dfs_pulses.config.tables import Column, Sheet, read_sheet
 from dfs_pulses.errors import InputError
 
-_UNITS = {"phase": "rad", "time": "s"}
+_UNITS = {"phase": "rad", "theta": "rad", "time": "s", "sensing_time": "s"}
 _REPEATS = ("count", "counts", "shots")
 _HERALDS = ("herald", "heralded")
 _BIT_STRINGS = r"bits|bit[ _]?strings?|outcomes?|states?|results?|(?:q\d+[ _]?){2,}"
 _SCAN = "|".join(["phase", r"q\d+", *_HERALDS, *_REPEATS, _BIT_STRINGS])
-_CAMPAIGN = _SCAN + r"|setting|vertex|source|time|counts\d+"
+_CAMPAIGN = _SCAN + r"|setting|vertex|source|time|sensing_time|theta|counts\d+"
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _LARGEST = 2**31  # of a reading or a count; sums of them stay exact
 _SHORTEST_NUMBERING = 5  # fewer rows may count 1, 2, 3 shots by chance
+_LEAST_REPEATS = 7  # single shots that should repeat so often do so in all but 1 in 1000 tables
 
 # What the heading of each optional column may look like, as patterns for `Sheet.lookalikes`.
 # Our own exports have est_NAME and the like, where NAME is any signal's.
@@ -35,6 +37,7 @@ _LOOKALIKES = {
     "setting": _OWN + "settings?",
     "vertex": _OWN + "(vertex|vertices)",
     "source": _OWN + "sources?",
+    "sensing_time": _OWN + "sensing times?",
     "time": "^(lab |elapsed )?time(s|stamps?)?",
 }
 
@@ -44,9 +47,9 @@ class ShotTable:
     """The complete rows of a file of shots. Every array is (rows,), or None if the file lacks it.
 
     `readings` holds whole numbers by name: `q0`, `q1`, … (perhaps with gaps), and `herald` and
-    `counts0`, `counts1`, … where the file has them. `phase` is in rad and `time` in s. A row
-    stands for `repeats` shots, at least one, and is on line `lines` of the file. `incomplete`
-    counts the shots that were left out for an empty cell. Only a scan has `warnings`.
+    `counts0`, `counts1`, … where the file has them. Angles are in rad and times in s. A row stands
+    for `repeats` shots, at least one, and is on line `lines` of the file. `incomplete` counts the
+    shots that were left out for an empty cell. Only a scan has `warnings`.
     """
 
     readings: dict[str, Ints]
@@ -55,6 +58,8 @@ class ShotTable:
     vertex: Ints | None
     source: Ints | None
     time: Floats | None
+    sensing_time: Floats | None
+    theta: Floats | None
     repeats: Ints
     lines: Ints
     incomplete: int
@@ -67,7 +72,7 @@ def read_shots(
     """Read a table with a column `phase` or `setting`, and the qubits' readings.
 
     With `order_matters`, bit strings are refused unless their heading says where qubit 0 is.
-    A `scan` needs `phase`, and its columns `setting`, `vertex`, `source` and `time` are not read.
+    A `scan` needs `phase`, and no other column that says how or when a shot was played is read.
     A column that only looks like an optional one is refused, or in a scan warned of.
     """
     path = Path(path)
@@ -78,6 +83,8 @@ def read_shots(
         raise InputError(f"{path}: {lookalikes[0]}")
     readings, labels = _readings(path, sheet, order_matters), _labels(sheet)
     repeats = _repeats(path, sheet)
+    if not lookalikes and not sheet.columns.keys() & _REPEATS:
+        _refuse_unnamed_counts(path, sheet, readings, labels)
     complete = ~np.isnan([*readings.values(), *labels.values(), repeats]).any(axis=0)
     kept = complete & (repeats > 0)
     if not kept.any():
@@ -87,13 +94,18 @@ def read_shots(
     def whole(name: str) -> Ints | None:
         return labels[name][kept].astype(np.int64) if name in labels else None
 
+    def real(name: str) -> Floats | None:
+        return labels[name][kept] if name in labels else None
+
     return ShotTable(
         readings={name: values[kept].astype(np.int64) for name, values in readings.items()},
-        phase=labels["phase"][kept] if "phase" in labels else None,
+        phase=real("phase"),
         setting=whole("setting"),
         vertex=whole("vertex"),
         source=whole("source"),
-        time=labels["time"][kept] if "time" in labels else None,
+        time=real("time"),
+        sensing_time=real("sensing_time"),
+        theta=real("theta"),
         repeats=repeats[kept].astype(np.int64),
         lines=sheet.lines[kept],
         incomplete=int(np.nan_to_num(repeats[~complete], nan=1).sum()),
@@ -168,6 +180,23 @@ def _repeats(path: Path, sheet: Sheet) -> Floats:
     columns = [sheet.columns[name] for name in counts if not _numbers_the_rows(counts[name])]
     column = _one_of(path, columns)
     return counts[column.name] if column else np.ones(len(sheet.lines))
+
+
+def _refuse_unnamed_counts(
+    path: Path, sheet: Sheet, readings: dict[str, Floats], labels: dict[str, Floats]
+) -> None:
+    """A table of counts has each outcome once for what was played, whereas single shots repeat."""
+    played = np.column_stack([labels[name] for name in labels if name != "time"])
+    rows = np.column_stack([played, *readings.values()])
+    if not sheet.other_headings or len(set(map(bytes, rows))) < len(rows):
+        return
+    alike = np.unique(played, axis=0, return_counts=True)[1]
+    outcomes = math.prod(len(np.unique(values)) for values in readings.values())
+    if int(alike @ (alike - 1)) // 2 > _LEAST_REPEATS * outcomes:
+        raise InputError(
+            f"{path}: no outcome appears twice, as in a table of counts, but no column is named "
+            f"'count'. Give that name to the one of {sheet.other_headings[:8]} that holds them"
+        )
 
 
 def _numbers_the_rows(values: Floats) -> bool:

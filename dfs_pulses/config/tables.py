@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import SupportsIndex
@@ -10,7 +11,7 @@ from typing import SupportsIndex
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.config.headings import Heading, parse_heading, unit_factor, words_of
+from dfs_pulses.config.headings import Heading, parse_heading, possible_units, unit_factor, words_of
 from dfs_pulses.config.layout import MISSING, SPACES, Layout, find_layout, is_bare_column
 from dfs_pulses.config.text import NUMBER, may_be_thousands, read_text, to_float
 from dfs_pulses.errors import InputError
@@ -25,7 +26,10 @@ _NUMBER = re.compile(NUMBER)
 
 @dataclass(frozen=True)
 class Column:
-    """The cells under one heading, as text, with the number of each one's line in the file."""
+    """The cells under one heading, as text, with the number of each one's line in the file.
+
+    `remarked` holds the words outside the header that may be units, each with its line.
+    """
 
     path: Path
     heading: str
@@ -33,6 +37,7 @@ class Column:
     unit: str
     cells: list[str]
     lines: Ints
+    remarked: Mapping[str, int]
 
     def refuse(self, row: SupportsIndex, why: str) -> InputError:
         """The error for one cell."""
@@ -67,10 +72,26 @@ class Column:
 
     def factor(self, to: str) -> float:
         """How many of `to` make the heading's unit; 1 if the heading states none."""
+        if not self.unit:
+            self._refuse_remarked_unit(to)
+            return 1.0
         try:
-            return unit_factor(self.unit, to) if self.unit else 1.0
+            return unit_factor(self.unit, to)
         except ValueError as error:
             raise InputError(f"{self.path}, column {self.name}: {error}") from None
+
+    def _refuse_remarked_unit(self, to: str) -> None:
+        """Only a heading says for sure which column a unit is for."""
+        for unit, line in self.remarked.items():
+            factor = 1.0
+            with suppress(ValueError):  # it is no unit, or one of another kind
+                factor = unit_factor(unit, to)
+            if factor != 1:
+                raise InputError(
+                    f"{self.path}, line {line}: it mentions {unit!r}, but the column "
+                    f"{self.heading!r} would be read in {to}. Put the unit in its heading, as in "
+                    f'"{self.name} ({unit})" or "{self.name} ({to})"'
+                )
 
 
 @dataclass(frozen=True)
@@ -121,8 +142,15 @@ def read_sheet(path: Path, keys: tuple[str, ...], wanted: str, unit_of: Mapping[
     except csv.Error as error:
         raise InputError(f"{path}: not a CSV file: {error}") from None
     lines = np.array(numbers, dtype=int)
+    remarked = {
+        unit: line
+        for line, remark in layout.remarks(text)
+        for unit in possible_units(remark, len(headings))
+    }
     columns = {
-        name: Column(path, layout.headings[index], name, headings[index].unit, cells[index], lines)
+        name: Column(
+            path, layout.headings[index], name, headings[index].unit, cells[index], lines, remarked
+        )
         for name, index in places.items()
     }
     others = [heading for index, heading in enumerate(layout.headings) if index not in cells]
@@ -135,7 +163,7 @@ def read_positions(path: Path, unit: str) -> tuple[Floats, list[bool]]:
     positions = np.zeros((len(sheet.lines), 3))
     for index, axis in enumerate("xyz"):
         if (column := sheet.columns.get(axis)) is None:
-            words = f"(pos|coord)?{axis}(pos|position|coord|coordinate|[uµμnm]m)?"
+            words = rf"(pos|position|coord)?{axis}(s|(pos|coord|loc|val|arr|list)\w*|[uµμnm]m)?"
             for lookalike in sheet.lookalikes(axis, words):
                 raise InputError(f"{path}: {lookalike}")
         elif column.unit and not unit:

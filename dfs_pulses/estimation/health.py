@@ -17,7 +17,7 @@ from dfs_pulses.estimation.model import Model
 from dfs_pulses.estimation.phasors import TINY, wrapped
 from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.estimation.scatter import Scatter
-from dfs_pulses.estimation.tally import Tally
+from dfs_pulses.estimation.tally import Epoch, Tally
 
 # After these, the error bars still hold. Any other kind makes a result unreliable.
 HARMLESS = frozenset({"lost contrast", "lost fringe"})
@@ -51,7 +51,7 @@ def check_health(
         return {"ambiguous": "No shot has been taken yet."}
     findings = {
         "drift": [],
-        "dead detector": [*_dead_detectors(config, readout, tally)],
+        "dead detector": [*_dead_detectors(config, model, readout, tally)],
         "lost contrast": [*_low_contrast(model, conclusion)],
         "inverted fringe": [*inverted_by_hum(model, *_own_contrast(conclusion))],
         "too short": [],
@@ -82,13 +82,15 @@ def is_reliable(health: Mapping[str, str]) -> bool:
     return health.keys() <= HARMLESS
 
 
-def _dead_detectors(config: Config, readout: Readout, tally: Tally) -> Iterator[str]:
+def _dead_detectors(config: Config, model: Model, readout: Readout, tally: Tally) -> Iterator[str]:
     """A detector is dead if of late it has nearly stopped giving one of its two answers."""
     names, dead_for = config.platform.measurements, dict[str, int]()
     for count in range(1, len(tally.epochs) + 1):
         recent = reduce(add, tally.epochs[-count:])
         seen = np.array([recent.ones, recent.kept - recent.ones])
         expected = recent.kept * np.array([readout.share_of_ones, 1 - readout.share_of_ones])
+        if len(readout.share_of_ones) == 1:
+            expected *= _balance(model, recent)
         silent = (seen < _DEAD_SHARE * expected) & (expected > _ENOUGH_ANSWERS)
         for detector in np.flatnonzero(silent.any(axis=0)):
             dead_for[names[detector]] = recent.shots
@@ -100,6 +102,16 @@ def _dead_detectors(config: Config, readout: Readout, tally: Tally) -> Iterator[
             f"The detector of {', '.join(list(dead_for)[:8])} has given nearly the same answer for "
             f"about the last {max(dead_for.values())} shots. Check it, its light and its qubit."
         )
+
+
+def _balance(model: Model, epoch: Epoch) -> float:
+    """1 if these shots' analysis phases lie evenly around the circle, and 0 if at one point.
+
+    A lone detector reads the parity itself. A fringe can make one of its answers rarer by this.
+    """
+    weight = epoch.sums[1]
+    lopsided = np.abs(model.per_fringe(weight * np.exp(1j * model.settings.theta))).sum()
+    return float(1 - lopsided / (weight.sum() + TINY))
 
 
 def _low_contrast(model: Model, conclusion: Conclusion) -> Iterator[str]:

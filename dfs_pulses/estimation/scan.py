@@ -86,11 +86,12 @@ def fringe(file: str | os.PathLike[str]) -> FringeFit:
         raise InputError(
             f"{path}: the data cannot fix the offset or the contrast, as all phases are the same "
             f"point of the fringe. Scan phases at most π/{qubits} apart"
-            + "".join(f". {text}" for text in _misread(by_phase, qubits, fit))
+            + "".join(f". {text}" for text in _misread(by_phase, _other_readings(qubits), fit))
         )
     contrast_std, offset_std = standard_errors(data, fit)
     p_value = chance_of_misfit(data, fit)
-    doubts = list(_misread(by_phase, qubits, fit)) or list(_poor_fit(p_value, table))
+    misread = _misread(by_phase, _other_readings(qubits), fit)
+    doubts = list(misread) or list(_poor_fit(p_value, table))
 
     warnings = [*doubts, *table.warnings]
     if table.incomplete:
@@ -163,9 +164,13 @@ def _poor_fit(p_value: float | None, table: ShotTable) -> Iterator[str]:
         )
 
 
-def _misread(by_phase: Parities, qubits: int, as_given: Sinusoid) -> Iterator[str]:
-    """A warning, if the data fit well, and far better, with another unit or number of qubits."""
-    factors = _other_readings(qubits)
+def wrong_unit(by_phase: Parities, qubits: int) -> Iterator[str]:
+    """A warning, if the phases of a scan of so many qubits are clearly not each one's in rad."""
+    return _misread(by_phase, _other_units(qubits), fit_sinusoid(by_phase.times(qubits)))
+
+
+def _misread(by_phase: Parities, factors: dict[str, float], as_given: Sinusoid) -> Iterator[str]:
+    """A warning, if the data fit well, and far better, with one of these other readings."""
 
     def strength(reading: str) -> float:
         turns = np.exp(1j * factors[reading] * by_phase.theta)
@@ -185,15 +190,19 @@ def _misread(by_phase: Parities, qubits: int, as_given: Sinusoid) -> Iterator[st
         yield f"The fit is poor. The data fit far better {'; or '.join(best)}."
 
 
-def _other_readings(qubits: int) -> dict[str, float]:
+def _other_units(qubits: int) -> dict[str, float]:
     """What the fringe's angle may be in units of the file's phase, by what the user is told."""
     factors = {
         f'if the phases are in units of {unit} (then head them "phase ({unit})")': qubits * size
         for unit, size in _RADIANS_IN.items()
     }
-    neighbours = range(max(2, qubits - _MISCOUNT), qubits + _MISCOUNT + 1)
-    for count in sorted({*neighbours, 2 * qubits} - {qubits}):
-        factors[f"as a fringe of {count} qubits, not {qubits}"] = count
     if qubits > 1:
         factors[f"if `phase` is the sum over the qubits (then divide it by {qubits})"] = 1
     return factors
+
+
+def _other_readings(qubits: int) -> dict[str, float]:
+    """The same, where the number of qubits is only that of the file's columns."""
+    neighbours = range(max(2, qubits - _MISCOUNT), qubits + _MISCOUNT + 1)
+    counts = sorted({*neighbours, 2 * qubits} - {qubits})
+    return _other_units(qubits) | {f"as a fringe of {n} qubits, not {qubits}": n for n in counts}

@@ -35,7 +35,8 @@ def as_scan(
         if abs(np.mean(np.exp(2j * theta[rows]))) > _ONE_AXIS:
             raise InputError(
                 f"all phases of {model.describe(ladder.top)} are the same point of the fringe, up "
-                f"to its sign. Scan phases less than π/{experiment.config.qubits} apart"
+                f"to its sign, and so cannot tell its contrast from its phase. Scan phases "
+                f"less than π/{experiment.config.qubits} apart"
             )
         points, place = _distinct(theta[rows])
         numbers[rows] = len(settings) + place

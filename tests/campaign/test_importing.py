@@ -68,6 +68,36 @@ def test_a_scan_at_any_phases_gives_what_fringe_does():
     assert "the ranges allow others" in wide.health["ambiguous"]
 
 
+@pytest.mark.parametrize(
+    ("size", "named"), [(np.pi, r"phase \(pi\)"), (np.pi / 180, "degrees"), (0.5, "divide it by 2")]
+)
+def test_a_scan_in_another_unit_is_refused_by_that_units_name(size, named):
+    shots = scan(0.4, np.repeat(np.arange(12) * np.pi / 12, 100), np.random.default_rng(1))
+    np.savetxt("scan.csv", shots / [size, 1, 1], header="phase q0 q1")
+    with pytest.raises(InputError, match=named):
+        dfs_pulses.import_shots(ion_pair({"range": "130 pT"}), "scan.csv")
+
+
+def test_a_lone_detector_is_not_called_dead_where_a_scan_ends_on_the_fringes_top():
+    shots = scan(0.4, np.repeat(np.arange(12) * np.pi / 12, 200), np.random.default_rng(1))
+    np.savetxt("scan.csv", np.c_[shots[:, 0], shots[:, 1:].sum(axis=1)], header="phase q0")
+    tables = ion_pair({"range": "130 pT"}, platform={"readout": "bits", "detectors": [[0, 1]]})
+    assert dfs_pulses.import_shots(tables, "scan.csv").health == {}
+    shots[-1500:, 1:] = 0
+    np.savetxt("dead.csv", np.c_[shots[:, 0], shots[:, 1:].sum(axis=1)], header="phase q0")
+    assert not dfs_pulses.import_shots(tables, "dead.csv").reliable
+
+
+def test_shots_of_another_config_are_refused_or_point_to_it():
+    taken = dfs_pulses.run(ion_pair({"range": "130 pT"}), shots=2000, seed=1)
+    with pytest.raises(InputError, match="Use the config that the shots were taken for"):
+        dfs_pulses.import_shots(ion_pair(), dfs_pulses.export(taken.file, "x.csv"))
+    np.savetxt("bare.csv", np.column_stack(recorded(taken.file)[:2]), header="setting q0 q1")
+    result = dfs_pulses.import_shots(ion_pair(), "bare.csv")
+    assert not result.reliable
+    assert any("can change what its numbers mean" in text for text in result.warnings)
+
+
 def test_counted_shots_look_like_no_drift():
     generator = np.random.default_rng(1)
     shots = scan(0.4, np.repeat(np.arange(8) * np.pi / 8, 1000), generator)
@@ -108,6 +138,19 @@ def test_measured_scans_give_the_field_that_their_offsets_imply():
         (ion_pair(), "setting,q0,q1\n0,0,0\n99,1,1", "line 3: the plan has no setting 99"),
         (ion_pair(), "setting,q0\n0,0", "readings q0, but the config's detectors give q0, q1"),
         (ion_pair(platform={"readout": "bits"}), "setting,q0,q1\n0,0,7", "line 2: q1 reads 7"),
+        (ion_pair(), "setting,phase,q0,q1\n0,0,0,0", "both `setting` and `phase`"),
+        (
+            ion_pair(),
+            "setting,vertex,q0,q1\n0,5,0,0",
+            "line 2: `vertex` is 5, but the config has 0",
+        ),
+        (ion_pair(), "setting,source,q0,q1\n0,0,0,0", "`source` is 0, but the config has 1"),
+        (ion_pair(), "setting,theta,q0,q1\n0,6.283,0,0\n0,1,0,0", "line 3: `theta` is 1, but"),
+        (
+            ion_pair(),
+            "phase,sensing_time (ms),q0,q1\n0,100,0,0\n1,2,0,0",
+            "line 3: `sensing_time` is 0.002, but the config has 0.1",
+        ),
         (ion_pair(), "phase,source,q0,q1\n0,0,0,0", "set chop = true"),
         (ion_pair(), "phase,q0,q1\n0,0,0\n1.5707963,0,1", "same point of the fringe"),
         (ion_pair(sensing={"chop": True}), "phase,q0,q1\n0,0,0", "needs a column `source`"),

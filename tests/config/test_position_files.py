@@ -88,6 +88,14 @@ def test_the_header_is_told_from_titles_and_comments(text):
     ("text", "message"),
     [
         *((f"x,{y}\n1,2\n", f"{y!r} looks like 'y'") for y in ("y_pos", "posY", "ypos", "Y 0")),
+        *((f"x,{y}\n1,2\n", f"{y!r} looks like 'y'") for y in ("ys", "ycoords", "yvalues")),
+        (
+            "# x y\n# mm mm\n1 2\n",
+            "line 2: it mentions 'mm', but the column 'x' would be read in um",
+        ),
+        ("# positions in mm\n# x y\n1 2\n", 'as in "x (mm)" or "x (um)"'),
+        ("# x,y\n# units: nm.\n1,2\n", "line 2: it mentions 'nm'"),
+        ("Ion positions [m]\nx,y\n1,2\n", "line 1: it mentions 'm'"),
         ("x,y_in\n1,2\n", "'y_in' looks like 'y'"),
         ("x,y (inch)\n1,2\n", "'inch' is not a known unit"),
         ("1 2\n3 4\n", "numpy.savetxt does so with `header=`"),
@@ -102,6 +110,19 @@ def test_the_header_is_told_from_titles_and_comments(text):
 def test_no_coordinate_is_dropped_or_guessed(text, message):
     with pytest.raises(InputError, match=re.escape(message)):
         positions(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# positions in microns, in a trap 3 mm from the surface (taken in 5 ms)\n# x y\n1 2\n",
+        "# x y\n# um um\n1 2\n",
+        "# blades in mm\n# x_um y_um\n1 2\n",
+        "x,y,year,zone\n1,2,2026,4\n",
+    ],
+)
+def test_a_remark_or_a_column_that_contradicts_nothing_is_skipped(text):
+    assert tuple(positions(text)[0]) == (1, 2)
 
 
 def test_twelve_ions_from_savetxt_measure_a_curvature_in_picotesla_per_square_micron():

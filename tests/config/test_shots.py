@@ -131,12 +131,28 @@ def test_our_own_export():
         ("phase,q0\npi,1\n0,1\nphase,q0\n1,1\n", "line 2, column phase"),
         ("phase;q0;count\n0;1;2.000\n0;0;17\n", "'2.000' may have a thousands point"),
         ("phase,q0\ndeg,\n90,1\n", 'head the column "phase (deg)"'),
+        ("# phase q0\n# deg bit\n90 1\n", "line 2: it mentions 'deg'"),
+        ("# time in ms\nphase,q0,time\n0,1,5\n", "line 1: it mentions 'ms'"),
+        ("phase,q0,sensing time ms\n0,1,5\n", "looks like 'sensing_time'"),
         ("phase,bits\n", "no complete shot"),
     ],
 )
 def test_a_bad_file_is_refused(text, message):
     with pytest.raises(InputError, match=re.escape(message)):
         read(text)
+
+
+@pytest.mark.parametrize("scan", [False, True])
+def test_counts_under_any_heading_are_not_taken_for_single_shots(scan):
+    rows = [f"{phase},{a},{b},17\n" for phase in range(8) for a in (0, 1) for b in (0, 1)]
+    with pytest.raises(InputError, match=r"no outcome appears twice.*\['size'\]"):
+        read("phase,q0,q1,size\n" + "".join(rows), scan=scan)
+    assert len(read("phase,q0,q1,size\n" + "".join(2 * rows), scan=scan).lines) == 64
+    many = np.column_stack(
+        [np.arange(400) % 4, np.random.default_rng(1).integers(2, size=(400, 21))]
+    )
+    header = ",".join(["phase", *(f"q{j}" for j in range(20)), "size"])
+    assert len(read("\n".join([header, *(",".join(map(str, x)) for x in many)])).lines) == 400
 
 
 def test_a_scan_may_have_any_other_columns():
