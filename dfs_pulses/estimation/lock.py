@@ -34,17 +34,22 @@ class _Lag:
 
     So each score is multiplied by a `memory` of those before it, which fades `haste` times as fast
     as the filter's own. If the filter keeps up, the `total` of these products is zero on average.
+
+    Its variance is both summed as `seen` and as `expected`, and the larger one counts. Near the top
+    of a fringe it comes from rare wrong parities, and without one all scores have the same sign.
     """
 
     haste: int
     memory: float = 0.0
     total: float = 0.0
-    variance: float = TINY
+    seen: float = TINY
+    expected: float = 0.0
 
-    def observe(self, score: float, gain: float) -> None:
+    def observe(self, score: float, information: float, gain: float) -> None:
         product = score * self.memory
         self.total += product
-        self.variance += product * product
+        self.seen += product * product
+        self.expected += information * self.memory * self.memory
         self.memory = (self.memory + score) * max(0.0, 1 - self.haste * gain)
 
     def excess(self, information: float) -> tuple[float, float]:
@@ -53,7 +58,7 @@ class _Lag:
         For a Kalman filter its mean is (ratio - 1) · information / (1 + haste).
         """
         ratio = 1 + (1 + self.haste) * self.total / (information + TINY)
-        return self.total / math.sqrt(self.variance), ratio
+        return self.total / math.sqrt(max(self.seen, self.expected)), ratio
 
 
 class Lock:
@@ -67,7 +72,7 @@ class Lock:
         self._agreement, self._weight = [0.0] * size, [0.0] * size
         self._trusted = list(self._agreement), list(self._weight)
         self._lags = [[_Lag(haste) for haste in _HASTES] for _ in range(size)]
-        self._scores = [0.0] * size  # squared, which is the information on each phase
+        self._information = [0.0] * size  # on each phase
         # The scores themselves, and with the sign of k. Both are zero on average.
         self._pull, self._signed_pull = [0.0] * size, 0.0
 
@@ -79,13 +84,18 @@ class Lock:
         evidence = math.log((1 + _WHEN_SLIPPED * foretold) / (1 + _WHEN_RIGHT * foretold))
         self.doubt[fringe] = max(0.0, self.doubt[fringe] + evidence)
 
-    def observe_score(self, fringe: int, sign: int, score: float, gain: float) -> None:
-        """Take a shot's sign of k, its score on the phase, and the share of error it removes."""
+    def observe_score(
+        self, fringe: int, sign: int, score: float, information: float, gain: float
+    ) -> None:
+        """Take a shot's sign of k, its score on the phase, and that score's expected square.
+
+        `gain` is the share of the phase's error that the shot removes.
+        """
         self._pull[fringe] += score
         self._signed_pull += sign * score
-        self._scores[fringe] += score * score
+        self._information[fringe] += information
         for lag in self._lags[fringe]:
-            lag.observe(score, gain)
+            lag.observe(score, information, gain)
 
     def trust(self) -> None:
         """Mark all shots so far as taken on the right fringe."""
@@ -112,17 +122,17 @@ class Lock:
 
     def leftover_phases(self) -> tuple[Floats, Floats]:
         """(F,) by how much each fringe has stayed ahead of the belief, and its variance."""
-        information = np.array(self._scores) + TINY
+        information = np.array(self._information) + TINY
         return self._pull / information, 1 / information
 
     def apparatus(self) -> Apparatus:
-        information = sum(self._scores) + TINY
+        information = sum(self._information) + TINY
         return Apparatus(self._signed_pull / information, information)
 
     def worst_lag(self) -> tuple[float, float]:
         """The surest excess of a phase's error in sigmas, and its variance over the claimed."""
         return max(
             lag.excess(information)
-            for lags, information in zip(self._lags, self._scores, strict=True)
+            for lags, information in zip(self._lags, self._information, strict=True)
             for lag in lags
         )

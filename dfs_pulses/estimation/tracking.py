@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dfs_pulses.arrays import Floats
+from dfs_pulses.arrays import Bools, Floats
 from dfs_pulses.display import duration
 from dfs_pulses.estimation.drift import wander_key
 from dfs_pulses.estimation.estimator import LONGEST_ROUND, Conclusion
+from dfs_pulses.estimation.inversion import EVIDENCE_TO_STEER_FOR, undecided
 from dfs_pulses.estimation.ladder import CLEAR, VertexPhases
 from dfs_pulses.estimation.lock import LOST, SETTLED, UNSURE, UNTESTED, Lock
 from dfs_pulses.estimation.model import Ladder, Model
@@ -134,7 +135,8 @@ class TrackingEstimator:
         belief.covariance -= (direction[:, None] * direction) * curvature
         self._lock.observe(fringe, shape, contrast)
         if self._found:
-            self._lock.observe_score(fringe, sign, score, gain=variance * slope * slope)
+            information = slope * slope / (1 - (contrast * shape) ** 2)  # the mean of score²
+            self._lock.observe_score(fringe, sign, score, information, variance * slope * slope)
 
     def _working_rung(self, ladder: Ladder, stds: Floats) -> int:
         """The place in the ladder of the longest time whose phase is known well enough."""
@@ -180,7 +182,13 @@ class TrackingEstimator:
         length = min(self._longest_round(ladder, stds) for ladder in model.signal_ladders)
         length = int(np.clip(length, _SHORTEST_ROUND, LONGEST_ROUND))
         self.round = range(self.shots, self.shots + length)
-        rates = [self._steer(ladder, phases, stds) for ladder in model.signal_ladders]
+        contrast, std = self._lock.measured_contrast()
+        in_doubt = undecided(model, contrast, std**-2, EVIDENCE_TO_STEER_FOR)  # may be inverted
+        in_doubt |= np.array(self._lock.doubt) > SETTLED  # may have slipped
+        rates = [
+            self._steer(ladder, phases, stds, in_doubt[ladder.fringes])
+            for ladder in model.signal_ladders
+        ]
         if len(model.checks):
             phasors, weight = phasors_of(model, self._tally.sums), length * self._efficiency
             rates += [steer_ladder(model, x, phasors, weight) for x in model.ladders if x.check]
@@ -194,10 +202,12 @@ class TrackingEstimator:
         until_moved = _STALE_AIM**2 / (self._diffusion[fringe] + TINY)
         return float(min(until_better_known, until_moved))
 
-    def _steer(self, ladder: Ladder, phases: Floats, stds: Floats) -> Floats:
-        """Most shots go to the slope of the working rung, and some to the tops of those below."""
+    def _steer(self, ladder: Ladder, phases: Floats, stds: Floats, in_doubt: Bools) -> Floats:
+        """Most shots go to the slope of the working rung, and some to the tops of those below.
+
+        Rungs that are `in_doubt` (rungs,) get more shots on their tops.
+        """
         working = self._working_rung(ladder, stds)
-        in_doubt = np.array(self._lock.doubt)[ladder.fringes] > SETTLED
         shares = np.zeros(len(ladder.fringes))
         shares[:working] = _LOWER_GUARD
         shares[:working][-1:] = _NEXT_GUARD

@@ -6,7 +6,7 @@ import pytest
 import dfs_pulses
 from dfs_drivers.common.traces import render
 from dfs_drivers.simulated import SimulatedLab
-from support import example, ion_pair, recorded
+from support import eight_ions, example, ion_pair, recorded, studied
 
 FRINGE = 1 / (28e-3 * 0.1)  # pT
 WANDER = {"wander": "1 nT", "correlation_time": "20 h"}
@@ -104,6 +104,18 @@ def test_more_wander_than_stated_is_not_reliable_and_is_named():
     assert not result.reliable
     advised = float(result.health["drift"].split('wander = "')[1].split()[0])
     assert advised == pytest.approx(1200, rel=0.35)
+
+
+@pytest.mark.parametrize("seed", [0, 20])
+def test_a_short_rung_without_a_wrong_parity_is_no_sign_of_drift(seed):
+    """With these seeds, all scores on the top of one short rung have the same sign."""
+    assert dfs_pulses.run(example("ion-tracking"), shots=3000, seed=seed).health == {}
+
+
+def test_tracking_steers_to_rule_out_that_hum_has_inverted_a_fringe():
+    tables = eight_ions()
+    tables["signal"][0] |= {"range": "20 nT", "wander": "100 pT", "correlation_time": "1 h"}
+    assert studied(tables, campaigns=8, shots=2500, seed=1).reliable.all()
 
 
 def test_a_campaign_too_short_to_test_its_wander_says_so():
