@@ -19,6 +19,7 @@ from dfs_pulses.storage import campaign_file as store
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "dfs_pulses"]
 PERFECT = {"pulse_error": 0.0, "gate_error": 0.0, "coherence_time": "1e6 s"}
+PLACES = [3.3216, 10.0266, 16.9317, 24.2281, 32.2535, 41.8585]  # µm, of half of twelve ions
 
 
 def example(name="ion-chain", **changes):
@@ -102,6 +103,20 @@ def eight_ions(**changes):
         "simulation": {"truth": {"c": "120 pT"}},
     }
     return tables | {key: tables.get(key, {}) | change for key, change in changes.items()}
+
+
+def twelve_ions(**platform):
+    """A cubic term under uniform and gradient noise, in a harmonic trap."""
+    return {
+        "array": {"unit": "um", "positions": [-x for x in reversed(PLACES)] + PLACES},
+        "signal": [{"name": "cubic", "profile": "(x/40)**3", "unit": "pT", "range": "250 pT"}],
+        "noise": [
+            {"name": "uniform", "profile": "1", "std": "10 nT"},
+            {"name": "gradient", "profile": "x/40", "std": "2 nT"},
+        ],
+        "sensing": {"time": "20 ms"},
+        "platform": {"preset": "ca40", "gate_time": "200 us", **platform},
+    }
 
 
 def three_ions(**platform):

@@ -125,8 +125,8 @@ def _low_contrast(model: Model, conclusion: Conclusion) -> Iterator[str]:
     if len(faded):
         yield (
             "Mains hum does that: state it as `hum`, and the plan will choose sensing.cycles "
-            "against it. So do a drifting signal (state its `wander`), noise of another shape and "
-            "faulty pulses."
+            "against it. So do a drifting signal (state its `wander`), noise of another shape, "
+            "faulty pulses, and a phase of the apparatus, which `calibrate` removes."
         )
 
 

@@ -47,6 +47,7 @@ class Model:
         slopes: (F, s) the phase of fringe f is slopes[f] · α; zero with the source off.
         contrast: (F,) as predicted or calibrated.
         intact_contrast: (F,) what each fringe shows unless something unforeseen acts on it.
+        quiet_contrast: (F,) what it would show without noise and hum; infinite if not known.
         fragile: (F,) whether the stated hum is strong enough to invert the fringe.
         open_to_hum: (F,) whether hum of the listed shapes could invert it, for all that is known.
         rates: (V + checks,) each vertex's share of all shots.
@@ -59,6 +60,7 @@ class Model:
     slopes: Floats
     contrast: Floats
     intact_contrast: Floats
+    quiet_contrast: Floats
     fragile: Bools
     open_to_hum: Bools
     rates: Floats

@@ -12,8 +12,6 @@ from scipy.linalg import solve_continuous_are
 
 from dfs_pulses.arrays import Bools, Floats, Ints
 
-_MEMORIES_TO_TEST = 20  # by then, a signal that moves five times as fast as stated has shown
-
 
 @dataclass(frozen=True)
 class Motion:
@@ -58,15 +56,14 @@ class Motion:
         """(s,) the variance that each signal gains per second, over short times."""
         return 2 * self.wander**2 / self.correlation_time
 
-    def seconds_to_test(self, variance: Floats) -> Floats:
-        """(s,) how long it takes to see whether a signal moves as stated; zero for a steady one.
+    def memory(self, variance: Floats) -> Floats:
+        """(s,) the seconds in which a signal moves by its error, whose square is `variance` (s,).
 
-        The filter's memory is the time in which a signal moves by its error, whose square is
-        `variance` (s,). Within one memory, faster motion cannot be told from noise.
+        A filter averages over about that time. It is infinite for a steady signal.
         """
-        seconds = np.zeros(len(self.wander))
+        seconds = np.full(len(self.wander), np.inf)
         seconds[self.moving] = variance[self.moving] / self.diffusion[self.moving]
-        return _MEMORIES_TO_TEST * seconds
+        return seconds
 
     def over(self, seconds: Floats) -> tuple[Floats, Floats]:
         """What is kept of each entry, and the variance added to it (steps, state), in each step."""

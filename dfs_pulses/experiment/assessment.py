@@ -32,7 +32,12 @@ class Assessment:
 def assess(experiment: Experiment, conclusion: Conclusion) -> Assessment:
     """Budget the stated uncertainties, test the rest on the checks, and look for faults."""
     model, exposure = experiment.model, row_exposure(experiment)
-    loads = stated_loads(experiment, conclusion.value, np.sqrt(np.diag(conclusion.covariance)))
+    variance, played = (
+        np.diag(conclusion.covariance),
+        conclusion.tally.shots * experiment.shot_duration,
+    )
+    seconds = min(played, *experiment.motion.memory(variance))
+    loads = stated_loads(experiment, conclusion.value, np.sqrt(variance), seconds)
     stated = np.hstack(list(loads.values()))
     found = scatter(model, conclusion, exposure, stated @ stated.T)
     budget = Budget.of(conclusion.gain, loads | {"scatter": exposure * found.shift})

@@ -4,6 +4,7 @@ Each cause is a set of independent unknowns of unit variance. Its *loads* (rows,
 much phase each unknown adds to each row, where the rows are the vertices and then the checks.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,7 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
-from dfs_pulses.config.model import Source
+from dfs_pulses.config.model import Noise, Source
 from dfs_pulses.experiment.experiment import Experiment
 
 # Each cause, and what would make it smaller.
@@ -25,6 +26,7 @@ CAUSES = {
     "scatter": "the config's list of fields and uncertainties",
 }
 _STEP = 1e-3  # of a position's uncertainty, for the numerical derivative of a profile
+_FROZEN = 1e-6  # correlation times, within which noise does not move
 
 
 @dataclass(frozen=True)
@@ -65,22 +67,27 @@ def row_exposure(experiment: Experiment) -> Floats:
     return np.asarray(experiment.exposure[np.concatenate([model.longest, model.checks])])
 
 
-def stated_loads(experiment: Experiment, value: Floats, spread: Floats) -> dict[str, Floats]:
+def stated_loads(
+    experiment: Experiment, value: Floats, spread: Floats, seconds: float
+) -> dict[str, Floats]:
     """The loads of each stated cause, for amplitudes of `value` ± `spread`, both (s,).
 
-    Chopping and lock-in cancel all that is steady, and leave the errors that grow with the signals.
+    The estimates are means over so many `seconds`. Chopping and lock-in cancel all that is steady,
+    and leave the errors that grow with the signals.
     """
     config, exposure = experiment.config, row_exposure(experiment)
     platform, steady = config.platform, not (config.chop or config.frequency)
     means = np.array([noise.mean * steady for noise in config.noises])
+    unaveraged = np.array([_left_of(noise, seconds) * steady for noise in config.noises])
     sources: list[Source] = [*config.signals, *config.noises]
 
     def rms(shapes: Floats) -> Floats:
         """(qubits,) of the sum of `shapes` (sources, qubits), each times its amplitude."""
         known = np.concatenate([value, means]) @ shapes
-        return np.asarray(np.sqrt(known**2 + spread**2 @ shapes[: len(spread)] ** 2))
+        return np.asarray(np.sqrt(known**2 + np.concatenate([spread, unaveraged]) ** 2 @ shapes**2))
 
-    loads = {"leakage": (exposure @ (means @ config.noise_coupling))[:, None]}
+    leaks = exposure @ config.noise_coupling.T
+    loads = {"leakage": np.column_stack([leaks @ means, leaks * unaveraged])}
     loads["pulses"] = experiment.record.pulse_bias * np.eye(len(exposure))
     if config.position_std:
         by_axis = [rms(_slopes(config, sources, axis)) for axis in range(3)]
@@ -91,6 +98,18 @@ def stated_loads(experiment: Experiment, value: Floats, spread: Floats) -> dict[
     if platform.detuning_std and steady:
         loads["detunings"] = exposure * 2 * np.pi * np.array(platform.detuning_std)
     return loads
+
+
+def _left_of(noise: Noise, seconds: float) -> float:
+    """The rms of a noise source's mean over so many seconds, which acts like a steady field.
+
+    Noise without a correlation time is drawn anew for each shot, and only costs contrast.
+    """
+    if not (noise.std and noise.correlation_time):
+        return 0.0
+    # For an Ornstein-Uhlenbeck process over x correlation times.
+    x = max(seconds / noise.correlation_time, _FROZEN)
+    return noise.std * math.sqrt(2 * (x + math.expm1(-x))) / x
 
 
 def _slopes(config: Config, sources: list[Source], axis: int) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from statistics import fmean
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _FEW_PHASES = 4  # on short rungs, and all that digital gates can set
 _RUNG_RATIOS = 2, 3  # a rung is this many times shorter than the next, at least and at most
 _WANDER_SIGMAS = 3.5  # a wandering signal is this far from its mean for 0.05% of the time
 _FADED = 0.05  # a predicted contrast so low that a figure is likely to be in the wrong key
+_ANY_LAB, _MANY_LABS = 4, 2  # sigmas, by which positions and sensitivities are off
 _ROUNDING = 1e-9  # of a phase of order one, or of the largest singular value
 
 
@@ -131,6 +133,8 @@ def _fringes(config: Config, ladders: list[list[RunPair]], vertices: int) -> Ite
             for pair in ladder:
                 run, opposite = pair.runs
                 finely = pair is ladder[-1] and config.platform.drive == "iq"
+                strays = not config.chop and any(x.could_invert(_ANY_LAB) for x in pair.predictions)
+                predicted = config.platform.contrast is None
                 yield FringeRecord(
                     vertex=vertex,
                     time=run.time,
@@ -142,8 +146,12 @@ def _fringes(config: Config, ladders: list[list[RunPair]], vertices: int) -> Ite
                     source=source,
                     check=vertex >= vertices,
                     inverted=all(prediction.inverted for prediction in pair.predictions),
-                    open_to_hum=vertex < vertices and open_to_hum(config, run),
+                    open_to_hum=vertex < vertices and (strays or open_to_hum(config, run)),
                     fragile=any(prediction.fragile for prediction in pair.predictions),
+                    intact=fmean(x.intact_contrast for x in pair.predictions)
+                    if predicted
+                    else None,
+                    quiet=fmean(x.quiet_contrast for x in pair.predictions) if predicted else None,
                 )
 
 
@@ -164,11 +172,16 @@ def _notes(
             "The array has no spare dimension: every run feels a signal or the noise, so none can "
             "test the model, and check_share has no effect. Add a sensor, or use `chop`."
         )
-    predictions = (each for ladder in ladders for pair in ladder for each in pair.predictions)
+    predictions = [each for ladder in ladders for pair in ladder for each in pair.predictions]
     if any(prediction.fragile for prediction in predictions) and not config.chop:
         yield (
             "The stated hum is strong enough to invert a fringe, so no result will be reliable. "
             "Raise sensing.cycles or leave them to be chosen, change sensing.time, or use `chop`."
+        )
+    elif any(prediction.could_invert(_MANY_LABS) for prediction in predictions) and not config.chop:
+        yield (
+            "Within the stated position_std and sensitivity_std, the stated hum may invert a "
+            "fringe, and no result would be reliable. Shorten sensing.time, or use `chop`."
         )
     platform, faded = config.platform, ladders[0][-1].contrast < _FADED
     if platform.species == "nv" and faded and not (platform.dephasing_time or platform.contrast):

@@ -136,12 +136,15 @@ class Experiment:
     def model(self) -> Model:
         record, predicted = self.record, self._column("contrast")
         echo_share = self.calibration and self.calibration.echo_share
+        intact = np.array([fringe.intact or fringe.contrast for fringe in record.fringes])
         checks = np.full(len(record.checks), self.check_share / max(1, len(record.checks)))
         return Model(
             settings=self.settings,
             slopes=self.exposure @ self.config.signal_coupling.T * self._column("source")[:, None],
             contrast=self._calibrated_contrast(predicted),
-            intact_contrast=predicted * min(1, echo_share or 1),
+            intact_contrast=np.minimum(1, intact * (echo_share or 1)),
+            quiet_contrast=np.array([x.quiet or np.inf for x in record.fringes])
+            * (echo_share or 1),
             fragile=self._column("fragile"),
             open_to_hum=self._column("open_to_hum"),
             rates=np.concatenate([np.array(record.rates) * (1 - self.check_share), checks]),

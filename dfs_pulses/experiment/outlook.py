@@ -58,11 +58,13 @@ class Outlook:
 
     @cached_property
     def budget(self) -> Budget:
-        """For amplitudes that may lie anywhere in their ranges."""
+        """For amplitudes that may lie anywhere in their ranges, after the config's shots."""
         experiment, motion = self.experiment, self.experiment.motion
         spread = np.hypot(motion.mean_std, motion.wander)
         gain = experiment.model.gain(self._phase_information)
-        return Budget.of(gain, stated_loads(experiment, 0 * spread, spread))
+        played = experiment.config.run.shots * experiment.shot_duration
+        seconds = min(played, *motion.memory(np.diag(self.tracking_covariance)))
+        return Budget.of(gain, stated_loads(experiment, 0 * spread, spread, seconds))
 
     @property
     def useful_time(self) -> Floats:

@@ -27,7 +27,10 @@ class FringeRecord(_Record):
         contrast: as predicted.
         inverted: whether the stated hum inverts it, which the analysis pulse then undoes.
         fragile: whether that hum is strong enough to invert it.
-        open_to_hum: whether hum that nobody has stated could do so.
+        open_to_hum: whether hum that nobody has stated could do so, or stated hum in a lab whose
+            positions and sensitivities are off.
+        intact, quiet: the contrast without the hum that strays in that way, and without any noise
+            or hum. They are None if `contrast` was measured.
     """
 
     vertex: int
@@ -42,6 +45,8 @@ class FringeRecord(_Record):
     inverted: bool = False
     fragile: bool = False
     open_to_hum: bool = False
+    intact: float | None = None
+    quiet: float | None = None
 
 
 class SettingRecord(_Record):

@@ -64,7 +64,7 @@ def evaluate(experiment: Experiment, order: Ints, readings: Ints) -> dict[str, A
     sequencer = experiment.sequencer
     echo_share = abs(echo) / predict(sequencer, sequencer.echo()).contrast
     faded = echo_is_clear & (
-        contrast + 2 * contrast_std < _FADED * min(1, echo_share) * model.contrast
+        contrast + 2 * contrast_std < _FADED * np.minimum(1, echo_share * model.contrast)
     )
     return {
         "fringes": tuple(

@@ -24,6 +24,7 @@ _FIRST_ZERO = 2.404825557695773  # of J₀
 _TINY = 1e-300  # stands for a factor of zero, whose logarithm is to stay finite
 _LEAST_GAIN = 1e-4  # of log contrast, for which more flips are worth playing
 _SMALL_LOSS = 0.1  # with more log contrast lost, still faster flips may yet outrun the noise
+_OF_THE_PLATFORM = "gate error", "pulse errors", "T2", "T2*"
 _CYCLE_COUNTS = [2**power for power in range(MAX_CYCLES.bit_length())]
 
 
@@ -36,12 +37,33 @@ class Prediction:
             "pulse errors", "T2", "T2*", "noise", "hum", "uncertain couplings" and
             "fields during pulses".
         inverted: the hum turns the fringe upside down.
-        fragile: some hum line is past the first zero of J₀, where its size matters greatly.
+        swing: the largest phase amplitude that a line causes, in rad.
+        stray_swing: the rms of what errors of positions and sensitivities add to that.
     """
 
     losses: dict[str, float]
     inverted: bool = False
-    fragile: bool = False
+    swing: float = 0.0
+    stray_swing: float = 0.0
+
+    @property
+    def fragile(self) -> bool:
+        """Whether some hum line is past the first zero of J₀, where its size matters greatly."""
+        return self.could_invert(0)
+
+    def could_invert(self, sigmas: float) -> bool:
+        """Whether the stated hum is past that zero in a lab that is off by so many sigmas."""
+        return self.swing + sigmas * self.stray_swing > _FIRST_ZERO
+
+    @property
+    def quiet_contrast(self) -> float:
+        """What the qubits and their pulses leave, in a lab without any noise or hum."""
+        return math.exp(-sum(self.losses[cause] for cause in _OF_THE_PLATFORM))
+
+    @property
+    def intact_contrast(self) -> float:
+        """In a lab where no hum strays in. `contrast` is a mean over labs, inverted ones too."""
+        return min(self.quiet_contrast, self.contrast * math.sqrt(1 + self.stray_swing**2 / 2))
 
     @property
     def log_contrast(self) -> float:
@@ -199,7 +221,8 @@ class _Losses:
         return Prediction(
             losses,
             inverted=sum(factor < 0 for factor in factors) % 2 == 1,
-            fragile=any(swing > _FIRST_ZERO for swing in swings),
+            swing=float(max(swings, default=0.0)),
+            stray_swing=math.sqrt(sum(_stray_squared(x, run.filter) for x in self._uncertain)),
         )
 
     def in_window(self, run: Run) -> float:
@@ -232,10 +255,8 @@ class _Losses:
         If the phase's variance is v on average over such labs, their mean contrast is 1 / √(1 + v).
         """
         for source in self._uncertain:
-            variances = source.std**2 * signs.own_variances(source.tau)
-            for omega, amplitude in source.hum.items():
-                variances = variances + np.abs(amplitude * signs.oscillating(omega)) ** 2 / 2
-            yield math.log1p(source.doubt**2 @ variances) / 2
+            variance = source.doubt**2 @ (source.std**2 * signs.own_variances(source.tau))
+            yield math.log1p(variance + _stray_squared(source, signs) / 2) / 2
 
     def _of_targets(self, targets: FilterFunction) -> float:
         """From moving fields that turn the target of a dipolar gate, in spite of its echo."""
@@ -246,6 +267,12 @@ class _Losses:
         for omega, peak in self._lines.items():
             mean_cosine *= j0(np.abs(peak * targets.oscillating(omega)))
         return float(np.sum(-np.log((1 + mean_cosine) / 2)))
+
+
+def _stray_squared(source: _Source, signs: FilterFunction) -> float:
+    """The mean square of the phase amplitude that a source's hum gets from uncertain couplings."""
+    swings = (peak * source.doubt * signs.oscillating(omega) for omega, peak in source.hum.items())
+    return float(sum(np.sum(np.abs(swing) ** 2) for swing in swings))
 
 
 @lru_cache(maxsize=4)

@@ -18,6 +18,7 @@ from dfs_pulses.views.plan import Plan, by_cause, by_signal
 from dfs_pulses.views.plan_tables import budget_table
 
 _ROUNDING = 1e-8  # of a weight: what elimination leaves of one that is used up
+_MEMORIES_TO_TEST = 20  # by then, a signal that moves five times as fast as stated has shown
 _STATISTICAL_ONLY = (
     "The error is statistical only: the config states no position_std, sensitivity_std or "
     "detuning_std, so what the lab's differences from it add is not known."
@@ -138,9 +139,9 @@ class Result(Displayed):
     def _untested_wander(self) -> list[str]:
         """The signals that have been followed too briefly for a faster motion to show."""
         variance = np.diag(self.assessment.conclusion.covariance)
-        needed = self.plan.experiment.motion.seconds_to_test(variance)
-        played = self.shots * self.plan.shot_duration
-        return [name for name, time in zip(self.plan.signals, needed, strict=True) if time > played]
+        motion, played = self.plan.experiment.motion, self.shots * self.plan.shot_duration
+        needed = _MEMORIES_TO_TEST * motion.memory(variance)
+        return [motion.names[index] for index in motion.moving if needed[index] > played]
 
     def combination(self, coefficients: Mapping[str, float]) -> tuple[float, float]:
         """The value and the statistical error of Σ coefficient × amplitude, each in its own unit.

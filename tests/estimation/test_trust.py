@@ -8,7 +8,7 @@ import pytest
 
 import dfs_pulses
 from dfs_pulses import InputError
-from support import assert_recovers, cli, eight_ions, example, ion_pair, studied
+from support import assert_recovers, cli, eight_ions, example, ion_pair, studied, twelve_ions
 
 OFF = {
     "positions": [-25.3, -16.8, -10.1, -2.7, 3.2, 9.7, 17.4, 25.1],
@@ -123,6 +123,72 @@ def test_a_calibration_tells_a_poor_gate_from_inverting_hum(lab, reliable):
     tables["simulation"] |= lab
     dfs_pulses.calibrate(tables, out="c.json")
     assert dfs_pulses.run(tables, shots=5000, seed=1, calibration="c.json").reliable == reliable
+
+
+def test_another_vertex_shows_that_an_inverted_fringe_only_meets_a_cautious_prediction():
+    tables = twelve_ions(gate_error=0.06)
+    tables["signal"].append(tables["signal"][0] | {"name": "curvature", "profile": "(x/40)**2"})
+    tables["simulation"] = {
+        "truth": {"curvature": "40 pT", "cubic": "-220 pT"},
+        "hum": {"uniform": "1.3 nT"},
+        "platform": {"gate_error": 0.01},
+    }
+    result = dfs_pulses.run(tables, shots=40_000, seed=0)
+    assert sigmas_off(result, "cubic") > 10
+    assert "inverted fringe" in result.health
+
+
+def test_a_calibration_shows_that_too():
+    tables = humming("1.9 nT")
+    tables["signal"][0]["range"] = "150 pT"
+    tables["platform"]["gate_error"] = 0.5
+    tables["simulation"]["platform"] = {"gate_error": 0.01}
+    dfs_pulses.calibrate(tables, out="c.json")
+    result = dfs_pulses.run(tables, shots=30_000, seed=1, calibration="c.json")
+    assert sigmas_off(result, "d") > 10
+    assert "inverted fringe" in result.health
+
+
+@pytest.mark.parametrize(("error", "reliable"), [(0.008, False), (0.001, True)])
+def test_pick_up_that_strays_in_through_a_stated_error_is_not_taken_for_intact(error, reliable):
+    tables = ion_pair(
+        {"range": "500 pT"},
+        sensing={"frequency": "200 Hz"},
+        platform={"sensitivity_std": 0.01, "coherence_time": "1 s"},
+        simulation={"truth": {"d": "40 pT"}},
+    )
+    tables["noise"] = [{"name": "uniform", "values": [1, 1], "hum": {"200 Hz": "20 nT"}}]
+    true = [f"{28 * (1 + sign * error)} GHz/T" for sign in (-1, 1)]
+    tables["simulation"]["platform"] = {"sensitivity": true}
+    result = dfs_pulses.run(tables, shots=10_000, seed=1)
+    assert "may invert a fringe" in result.plan.warnings[0]
+    assert (result.reliable, "inverted fringe" in result.health) == (reliable, not reliable)
+    assert not reliable or sigmas_off(result, "d") < 4
+
+
+def slowly_noisy(correlation_time, **changes):
+    tables = eight_ions(array={"position_std": "0.25 um"}, **changes)
+    tables["noise"][1] |= {"std": "3.5 nT", "correlation_time": correlation_time}
+    return tables
+
+
+def test_noise_that_is_slower_than_the_campaign_is_budgeted_as_a_steady_field():
+    def floor(tables):
+        return dfs_pulses.plan(tables).systematic["c"]
+
+    steady = eight_ions(array={"position_std": "0.25 um"})
+    none = floor(steady)
+    steady["noise"][1]["mean"] = "3.5 nT"
+    assert floor(slowly_noisy("250 h")) == pytest.approx(floor(steady), rel=0.01)
+    # Over one correlation time, an Ornstein-Uhlenbeck process's mean keeps 2/e of its variance.
+    plan = dfs_pulses.plan(slowly_noisy("250 h"))
+    once = floor(slowly_noisy(f"{plan.config.run.shots * plan.shot_duration} s"))
+    assert (once**2 - none**2) / (floor(steady) ** 2 - none**2) == pytest.approx(2 / np.e, rel=0.03)
+    assert floor(slowly_noisy("250 h", sensing={"chop": True})) == pytest.approx(none, rel=0.05)
+    study = studied(slowly_noisy("24 h"), campaigns=30, shots=3000, seed=1)
+    errors = np.abs(study.errors[:, -1])
+    assert np.mean(errors < 1.96 * study.std[:, -1]) < 0.7
+    assert np.mean(errors < 1.96 * np.hypot(study.std[:, -1], study.systematic)) > 0.85
 
 
 def test_an_apparatus_phase_that_may_invert_the_fringe_is_found():

@@ -11,19 +11,9 @@ from dfs_drivers.simulated import gates
 from dfs_pulses.sequencing import pulse_fields
 from dfs_pulses.sequencing.contrast import best_run, ceiling, predict
 from dfs_pulses.sequencing.pulse_fields import gate_warnings
-from support import PERFECT, Bench, chain, three_ions
+from support import PERFECT, PLACES, Bench, chain, three_ions, twelve_ions
 
-PLACES = [3.3216, 10.0266, 16.9317, 24.2281, 32.2535, 41.8585]
-TWELVE_IONS = {
-    "array": {"unit": "um", "positions": [-x for x in reversed(PLACES)] + PLACES},
-    "signal": [{"name": "cubic", "profile": "(x/40)**3", "unit": "pT", "range": "250 pT"}],
-    "noise": [
-        {"name": "uniform", "profile": "1", "std": "10 nT"},
-        {"name": "gradient", "profile": "x/40", "std": "2 nT"},
-    ],
-    "sensing": {"time": "20 ms"},
-    "platform": {"preset": "ca40", "gate_time": "200 us", **PERFECT},
-}
+TWELVE_IONS = twelve_ions(**PERFECT)
 INNER = (PLACES[5] - PLACES[3] - PLACES[2] - PLACES[1] - PLACES[0]) / -PLACES[4]
 CUBIC_VERTEX = np.array([1, INNER, -1, -1, -1, -1, 1, 1, 1, 1, -INNER, -1])
 
