@@ -20,6 +20,7 @@ MAX_READINGS = 1_000_000
 _MAX_COUNT = 1e15  # above this, a reading is the code for an overload
 _LATEST_READING = 0.25  # seconds after the block, beyond which a gate counts as missed
 _SHORTEST_GRACE, _LONGEST_GRACE = 0.001, 0.02  # seconds; see `_grace`
+_LAG_FADING = 0.9  # from block to block, so that one hiccup does not slow a whole campaign
 _FIRST_BLOCKS = 3  # after connecting; these get the longest grace, as the lag is not known yet
 
 _Level = Annotated[Volts, Field(ge=-5, le=5)]
@@ -53,8 +54,8 @@ class Keysight53230A:
         self._link = Link(options)
         self._configured = False
         self._blocks_read = 0
-        self._worst_lag = 0.0  # seconds by which a block's last reading has been seen to be late
-        self._read_early: Block | None = None  # the last block, if its grace was cut short
+        self._worst_lag = 0.0  # seconds by which a block's last reading has recently been late
+        self._last_read: Block | None = None
 
     def prepare(self, windows: Mapping[str, float]) -> int:
         """Return the most shots in a block. The gates' lengths do not matter to this counter."""
@@ -73,9 +74,8 @@ class Keysight53230A:
         left_over, taken = self._link.numbers(
             "DATA:POIN?", "ABOR", f"SAMP:COUN {wanted}", "SAMP:COUN?", "INIT"
         )
-        last, self._read_early = self._read_early, None
+        last, self._last_read = self._last_read, None
         if last is not None and left_over:
-            self._worst_lag = _LONGEST_GRACE
             raise InstrumentError(
                 f"a reading came after the {len(last.order)} shots from shot {last.first_shot} had "
                 "been read. They were kept, and are misaligned if its gate fell among them; check "
@@ -113,8 +113,9 @@ class Keysight53230A:
         """The counts (gates,) of every gate since `arm`, under the measurement's name."""
         began, shots = time.monotonic(), len(block.order)
         counts: Ints = np.zeros(0, np.int64)
-        # A counter that has never been late is not asked first whether it is ready.
-        trusted = self._blocks_read >= _FIRST_BLOCKS and not self._worst_lag
+        self._worst_lag *= _LAG_FADING
+        # A counter that has been prompt of late is not asked first whether it is ready.
+        trusted = self._blocks_read >= _FIRST_BLOCKS and self._worst_lag < _SHORTEST_GRACE / 2
         if trusted:
             counts = self._take_after_grace(block)
         if (missing := shots - len(counts)) > 0:
@@ -123,7 +124,7 @@ class Keysight53230A:
                 self._worst_lag = max(self._worst_lag, time.monotonic() - began)
             if stored:
                 counts = np.append(counts, self._take_after_grace(block))
-        self._blocks_read += 1
+        self._blocks_read, self._last_read = self._blocks_read + 1, block
         return {self._measurement: counts}
 
     def _await_readings(self, wanted: int, block: Block) -> tuple[int, bool]:
@@ -139,10 +140,8 @@ class Keysight53230A:
 
     def _take_after_grace(self, block: Block) -> Ints:
         """Wait for a reading too many, and then take all that are stored out of the counter."""
-        grace = self._grace(block)
-        block.cancelled.wait(grace)
+        block.cancelled.wait(self._grace(block))
         data = self._link.ask_block("R?")
-        self._read_early = block if grace < _LONGEST_GRACE else None
         with talking_to(f"{self.options.address}, R?"):
             counts = np.frombuffer(data, ">f8").astype(float)
         for bad in counts[~((counts >= 0) & (counts < _MAX_COUNT) & (counts == np.rint(counts)))]:
@@ -155,14 +154,14 @@ class Keysight53230A:
         After an extra gate that number is reached one reading too soon. The last one follows a
         shot later, give or take the counter's lag. `arm` reports a reading that was later still.
         """
-        if self._blocks_read < _FIRST_BLOCKS:
-            return _LONGEST_GRACE
         shot = block.duration / len(block.order)
-        return min(_SHORTEST_GRACE + shot + 2 * self._worst_lag, _LONGEST_GRACE)
+        known = self._blocks_read >= _FIRST_BLOCKS
+        usual = min(_SHORTEST_GRACE + shot, _LONGEST_GRACE) if known else _LONGEST_GRACE
+        return usual + 2 * self._worst_lag
 
     def safe(self) -> None:
         """Stop counting."""
-        self._read_early = None
+        self._last_read = None
         self._link.send(["*CLS", "ABOR"])
 
     def close(self) -> None:

@@ -48,10 +48,11 @@ def test_no_example_relies_on_the_fixed_level_of_the_rear_gate(name):
     assert {x.get("gate_input") for x in counters} == {2}
 
 
-def test_an_extra_gate_shows_on_a_counter_that_is_known_to_lag():
+@pytest.mark.parametrize("lag", [0.012, 0.05])
+def test_an_extra_gate_shows_on_a_counter_that_is_known_to_lag(lag):
     with emulated(instrument("counter")) as (driver, emulator, _):
-        emulator.lag = 0.012
-        for _ in range(8):
+        emulator.lag = lag
+        for _ in range(5):
             assert count(driver, emulator, [1, 2]) == [1, 2]
         assert count(driver, emulator, [1, 0, 2], shots=2) == [1, 0, 2]
 
@@ -81,9 +82,10 @@ def test_a_counter_that_begins_to_lag_loses_no_reading_and_is_waited_for(clicks)
 
 
 @pytest.mark.usefixtures("no_pauses")
-def test_a_reading_that_comes_after_its_block_was_read_is_reported():
+@pytest.mark.parametrize("blocks_before", [0, 3])
+def test_a_reading_that_comes_after_its_block_was_read_is_reported(blocks_before):
     with emulated(instrument("counter")) as (driver, emulator, _):
-        for _ in range(3):
+        for _ in range(blocks_before):
             count(driver, emulator, [1, 2])
         emulator.lag = 0.3
         assert count(driver, emulator, [1, 0, 2], shots=2) == [1, 0]
