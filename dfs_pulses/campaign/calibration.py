@@ -13,7 +13,7 @@ from dfs_pulses.errors import InputError
 from dfs_pulses.experiment import references
 from dfs_pulses.experiment.records import Calibration
 from dfs_pulses.instruments import Driver
-from dfs_pulses.instruments.rack import Rack
+from dfs_pulses.instruments.rack import Incident, Rack
 from dfs_pulses.storage.calibration_file import conditions, default_path
 from dfs_pulses.storage.files import PathLike, replacing
 
@@ -50,16 +50,24 @@ def calibrate(
     experiment, wiring = prepare(config, drivers)
     with naming(config.path):
         rack = Rack(config, wiring, dry_run).prepare(references.programs(experiment))
+    incidents: list[Incident] = []
+    rack.on_incident = incidents.append
     order = references.order(experiment, shots, seed)
     with replacing(path, rb'"holds_for"' if out is not None else b"") as scratch:
         with rack.running():
             size = min(rack.block_shots, _LONGEST_BLOCK)
             blocks = [rack.play(order[i : i + size], i, seed) for i in range(0, len(order), size)]
+        found = references.evaluate(experiment, order, np.concatenate(blocks))
+        if incidents:
+            found["warnings"] += (
+                f"{len(incidents)} blocks were played again, the last because of this: "
+                f"{incidents[-1].reason}",
+            )
         calibration = Calibration(
             version=2,
             date=datetime.now(UTC),
             holds_for=conditions(experiment, rack.simulated),
-            **references.evaluate(experiment, order, np.concatenate(blocks)),
+            **found,
         )
         scratch.write_text(calibration.model_dump_json(), encoding="utf-8")
     return calibration.model_copy(update={"file": str(path)})

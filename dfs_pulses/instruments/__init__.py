@@ -9,7 +9,8 @@ Calls come in this order, from worker threads, never two at once on one instrume
     prepare, connect, safe, upload, then for each block: arm, start, wait, read; safe, close
 
 The leader is armed first, then the followers, then the detectors. After a failed block every
-instrument gets safe, close, connect, safe and upload anew.
+instrument gets safe, close, connect, safe and upload anew. If an AWG's driver hangs, a second one
+is made for it, which gets only prepare, connect, safe and close.
 
 An `Awg` that has a `Detector`'s `read`, and a qubit's measurement in its wiring, both plays and
 counts. It gets an AWG's calls, each once, and `read`. It takes its gates from the programs'

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
@@ -12,7 +12,7 @@ import numpy as np
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError, InstrumentError
-from dfs_pulses.instruments.protocols import LAB_GROUP, Block, Instrument, SimulatedAwg, find
+from dfs_pulses.instruments.protocols import LAB_GROUP, Awg, Block, Instrument, SimulatedAwg, find
 from dfs_pulses.instruments.readings import by_name, checked
 from dfs_pulses.instruments.threads import Worker, gather, undisturbed, unwinding
 from dfs_pulses.instruments.wiring import Wiring, gate_lengths, named
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _UPLOAD_TIMEOUTS = 60  # an upload may take this many times `run.timeout`
+_HANG_TIMEOUTS = 5  # and any call this many more, before its driver is taken to hang
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Rack:
 
     def prepare(self, programs: Sequence["Loop"]) -> Self:
         """Refuse, offline, what the instruments cannot play, and size the blocks."""
-        self.block_shots = self._wiring.prepare(programs)
+        self._programs, self.block_shots = programs, self._wiring.prepare(programs)
         self._durations = np.array([float(program.duration) / 1e9 for program in programs])
         if self.simulated:
             self.awgs["awg"].prepare(programs)
@@ -108,6 +109,15 @@ class Rack:
         plays, once for each attempt. Afterwards, `began` and `ended` hold the clock's readings.
         """
         options, attempt = self._config.run, 0
+        callers_errors: list[InstrumentError] = []  # about instruments that are not ours
+
+        def callers_work() -> None:
+            try:
+                meanwhile()
+            except InstrumentError as error:
+                callers_errors.append(error)
+                raise
+
         while True:
             gaps = 0.0 if self.simulated else self._wiring.gap * len(order)
             seconds = float(self._durations[order].sum()) + gaps
@@ -118,8 +128,10 @@ class Rack:
                     self._shut_down()
                     time.sleep(min(0.1 * 4 ** (attempt - 1), options.timeout))
                     self._connect()
-                return self._play(block, meanwhile)
+                return self._play(block, callers_work)
             except InstrumentError as error:
+                if callers_errors:
+                    raise
                 block.cancelled.set()
                 readings = {name: values.tolist() for name, values in self._readings.items()}
                 self.on_incident(Incident(first_shot, str(error), readings))
@@ -144,8 +156,8 @@ class Rack:
         # Some AWGs load a sequence only when they are started.
         self._do(leader, lambda awg: awg.start(), 1e9 if self.simulated else loading)
         self.began = time.time()
-        self._do(self.awgs, lambda awg: awg.wait(block), block.duration, meanwhile)
-        self.ended = time.time()
+        ends = self._do(self.awgs, partial(_wait, block), block.duration, meanwhile)
+        self.ended = max(ends.values())
         shots = len(block.order)
         for name, reply in self._do(self._detectors, lambda detector: detector.read(block)).items():
             try:
@@ -173,12 +185,30 @@ class Rack:
             reached = {name: self._all[name] for name in self.identities}
             _, errors = self._each(reached, _make_safe)
             idle = {name: each for name, each in self._all.items() if name not in errors}
+            for name in self.awgs.keys() & errors.keys():
+                if self._workers[name].busy and self._made_safe_by_another_driver(name):
+                    del errors[name]
             self._each(idle, lambda instrument: instrument.close())
         return [
             f"{named(name, error)}. Its outputs may still be on: check them by hand"
             for name, error in errors.items()
             if name in self.awgs
         ]
+
+    def _made_safe_by_another_driver(self, name: str) -> bool:
+        """A last resort for an AWG whose own driver is stuck in a call, with `safe` behind it."""
+
+        def make_safe() -> None:
+            awg = cast("Awg", self._wiring.make(name))
+            awg.prepare(self._programs)
+            with closing(awg):
+                awg.connect()
+                awg.safe()
+
+        worker = Worker()
+        attempt = worker.submit(make_safe)
+        worker.retire()
+        return not gather({name: attempt}, _HANG_TIMEOUTS * self._config.run.timeout)[1]
 
     def _each(
         self,
@@ -191,7 +221,7 @@ class Rack:
         """Drivers keep their own time-outs. The limit here is for one that hangs."""
         futures = {name: self._workers[name].submit(partial(call, which[name])) for name in which}
         meanwhile()
-        return gather(futures, seconds + 5 * self._config.run.timeout, early)
+        return gather(futures, seconds + _HANG_TIMEOUTS * self._config.run.timeout, early)
 
     def _do(
         self,
@@ -203,6 +233,12 @@ class Rack:
         results, errors = self._each(which, call, seconds, early=True, meanwhile=meanwhile)
         _raise(errors)
         return results
+
+
+def _wait(block: Block, awg: Awg) -> float:
+    """The clock's reading at the block's end. The caller's own work may last longer."""
+    awg.wait(block)
+    return time.time()
 
 
 def _make_safe(instrument: Instrument) -> None:

@@ -20,11 +20,18 @@ class Worker:
 
     def __init__(self) -> None:
         self._calls: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
+        self._newest: Future[Any] | None = None
         threading.Thread(target=self._serve, daemon=True).start()
+
+    @property
+    def busy(self) -> bool:
+        """Whether some call has not returned yet."""
+        return self._newest is not None and not self._newest.done()
 
     def submit(self, call: Callable[[], Any]) -> Future[Any]:
         """Queue a call, and return the future of its result."""
         future: Future[Any] = Future()
+        self._newest = future
         self._calls.put((future, call))
         return future
 

@@ -27,10 +27,12 @@ class Wiring:
         self.detectors: dict[str, Detector] = {}
         own = {name.lower(): driver for name, driver in (drivers or {}).items()}
         problems = []
-        factories = {}
+        self._factories: dict[str, Driver] = {}
         for entry in config.instruments:
             try:
-                factories[entry.name] = own.get(entry.driver) or find(DRIVER_GROUP, entry.driver)
+                self._factories[entry.name] = own.get(entry.driver) or find(
+                    DRIVER_GROUP, entry.driver
+                )
             except InputError as error:
                 problems.append(f"instrument {entry.name!r}: {error}")
         measurements = set(config.platform.measurements) - set(config.platform.channels)
@@ -40,12 +42,10 @@ class Wiring:
         if not self.leader and len(players) == 1:
             self.leader = players[0]
         for entry in config.instruments:
-            if entry.name not in factories:
+            if entry.name not in self._factories:
                 continue
             try:
-                made = factories[entry.name](
-                    entry.model_copy(update={"leader": entry.name == self.leader})
-                )
+                made = self.make(entry.name)
             except InputError as error:
                 problems.append(named(entry.name, error))
                 continue
@@ -63,6 +63,11 @@ class Wiring:
             round(config.platform.grid * 1e9), *(a.grid for a in self.awgs.values())
         )
         self.frame = math.lcm(self.grid, *(awg.frame for awg in self.awgs.values()))
+
+    def make(self, name: str) -> Awg | Detector:
+        """A new driver for the instrument of this name."""
+        (entry,) = (entry for entry in self._config.instruments if entry.name == name)
+        return self._factories[name](entry.model_copy(update={"leader": name == self.leader}))
 
     @property
     def gap(self) -> float:

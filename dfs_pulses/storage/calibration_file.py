@@ -1,5 +1,6 @@
 """Where a calibration is kept, and whether it still holds."""
 
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,6 +15,7 @@ from dfs_pulses.errors import InputError
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.records import Calibration
 from dfs_pulses.storage.files import PathLike
+from dfs_pulses.storage.migrations import with_its_level
 
 # True: the one beside the config, if there is one. False: none. Or a file's path.
 CalibrationChoice = bool | PathLike
@@ -21,6 +23,10 @@ _OLD_DAYS = 7
 _MAX_MEGABYTES = 100
 _BELIEFS = {"contrast", "sensitivity_std", "detuning_std"}  # these change no pulse and no reading
 _CURE = "Run `calibrate` again, or go without by --no-calibration."
+_HALF_THE_VOLTAGE = (
+    'The calibration was made when the HDAWG put out half of today\'s voltage. Add load = "open" '
+    "to its table to get that voltage back; see docs/upgrading.md."
+)
 _UNCALIBRATED = (
     "These instruments have no calibration. A phase error of the apparatus costs contrast, and "
     "one near π gives a wrong estimate that may pass unflagged; run `calibrate` first."
@@ -61,6 +67,13 @@ def calibrated(experiment: Experiment, choice: CalibrationChoice, simulated: boo
         needed = config.instruments and not simulated and not config.chop
         return experiment.noting(_UNCALIBRATED) if needed else experiment
     calibration = _read(path, experiment, simulated)
+    tables = config.model_dump(mode="json")["instruments"]
+    if (
+        calibration.version == 1
+        and not simulated
+        and _at_first_releases_level(calibration) != tables
+    ):
+        experiment = experiment.noting(_HALF_THE_VOLTAGE)
     if (days := (datetime.now(UTC) - calibration.date).days) >= _OLD_DAYS:
         experiment = experiment.noting(
             f"The calibration of {calibration.date:%Y-%m-%d %H:%M %Z} is {days} days old; "
@@ -75,7 +88,10 @@ def _read(path: Path, experiment: Experiment, simulated: bool) -> Calibration:
     except ValidationError:
         raise InputError(f"{path} is damaged, or not a calibration. {_CURE}") from None
     now = conditions(experiment, simulated)
-    if changed := [key for key in now if not _same(now[key], calibration.holds_for.get(key))]:
+    then = calibration.holds_for
+    if (tables := _at_first_releases_level(calibration)) == now["instruments"]:
+        then = then | {"instruments": tables}
+    if changed := [key for key in now if not _same(now[key], then.get(key))]:
         raise InputError(
             f"The calibration {path} of {calibration.date:%Y-%m-%d %H:%M %Z} no longer fits and "
             f"is not used; what changed: {', '.join(changed)}. {_CURE}"
@@ -86,6 +102,14 @@ def _read(path: Path, experiment: Experiment, simulated: bool) -> Calibration:
     if shape != (len(experiment.record.fringes), [detectors] * 2, 1):
         raise InputError(f"{path} is damaged. {_CURE}")
     return calibration
+
+
+def _at_first_releases_level(calibration: Calibration) -> Any:
+    """Its instruments' tables, as they must read today to give the voltages that they gave."""
+    tables = calibration.holds_for.get("instruments")
+    with suppress(KeyError, TypeError):  # damaged tables equal nobody's
+        return [with_its_level(x) for x in tables or ()] if calibration.version == 1 else tables
+    return None
 
 
 def _same(new: Any, old: Any) -> bool:

@@ -23,13 +23,13 @@ def current_meta(meta: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 2:  # settings were implied by the numbers of phases, and only `run` made files
         settings = even_settings(fringe["phases"] for fringe in meta["plan"]["fringes"])
         plan = meta["plan"] | {"settings": [setting.model_dump() for setting in settings]}
-        instruments = [_with_its_level(table) for table in meta["config"]["instruments"]]
+        instruments = [with_its_level(table) for table in meta["config"]["instruments"]]
         config = meta["config"] | {"instruments": instruments}
         meta = meta | {"config": config, "plan": plan, "player": "rack"}
     return meta
 
 
-def _with_its_level(instrument: dict[str, Any]) -> dict[str, Any]:
+def with_its_level(instrument: dict[str, Any]) -> dict[str, Any]:
     """In format 1, an HDAWG's `amplitude` was the voltage without a load. It must go on so."""
     if instrument["driver"] == "hdawg" and "amplitude" in instrument:
         return instrument | {"load": "open"}

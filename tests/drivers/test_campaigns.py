@@ -4,6 +4,9 @@ import os
 import re
 import subprocess
 import sys
+import threading
+import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,8 +14,9 @@ import pytest
 import dfs_pulses
 from dfs_drivers.emulators import emulate
 from dfs_drivers.keysight.driver import Keysight53230A
+from dfs_drivers.swabian.pulse_streamer import PulseStreamer
 from dfs_drivers.tektronix.driver import TektronixAwg
-from dfs_pulses import InstrumentError
+from dfs_pulses import InputError, InstrumentError
 from dfs_pulses.cli.terminal import progress_bar
 from dfs_pulses.instruments.rack import Rack
 from support import ROOT, example, recorded
@@ -151,6 +155,76 @@ def test_an_awg_that_is_gone_is_reported_and_the_others_are_made_safe(tmp_path):
             dfs_pulses.run(config, shots=30, out=tmp_path / "x.dfs", drivers=bench.drivers)
         assert bench.live == ["awg-b"]
     assert re.search("'awg-b'.*may still be on", "".join(caught.value.__notes__))
+
+
+@pytest.mark.usefixtures("no_pauses")
+def test_an_awg_whose_driver_hangs_is_made_safe_by_another(monkeypatch):
+    config, released = in_small_blocks("nv-pulsestreamer", timeout="0.4 s"), threading.Event()
+    monkeypatch.setattr(PulseStreamer, "wait", lambda *_: released.wait())
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("dfs_pulses.campaign.recorder.Recorder.commit", interrupt)
+    with emulate(config) as bench:
+        monkeypatch.setattr(PulseStreamer, "start", lambda _: None)  # so that it stays armed
+        try:
+            with pytest.raises(KeyboardInterrupt) as caught:
+                dfs_pulses.run(config, shots=6, drivers=bench.drivers)
+            assert bench.live == []
+            assert "by hand" not in "".join(caught.value.__notes__)
+        finally:
+            monkeypatch.setattr(PulseStreamer, "safe", lambda _: None)  # its call is still queued
+            released.set()
+
+
+def test_a_callbacks_own_instrument_error_ends_the_run_and_is_no_incident():
+    def progress(*_):
+        raise InstrumentError("my thermometer")
+
+    config = in_small_blocks("nv-pulsestreamer")
+    with emulate(config) as bench, pytest.raises(InstrumentError, match=r"^my thermometer"):
+        dfs_pulses.run(config, shots=30, out="x.dfs", drivers=bench.drivers, progress=progress)
+    result = dfs_pulses.analyze("x.dfs")
+    assert (result.shots, result.incidents) == (6, ())
+
+
+def test_a_slow_callback_is_a_pause_between_blocks_and_does_not_stretch_one():
+    config, pauses = in_small_blocks("nv-pulsestreamer"), [1.5]
+
+    def progress(*_):
+        time.sleep(pauses.pop() if pauses else 0)
+
+    with emulate(config, real_time=True) as bench:
+        dfs_pulses.run(config, shots=18, out="x.dfs", drivers=bench.drivers, progress=progress)
+    steps = np.diff(dfs_pulses.to_xarray("x.dfs")["time"].values)
+    assert steps[11] > steps[6:11].sum()
+
+
+def test_a_calibration_tells_of_its_incidents():
+    config = example("nv-pulsestreamer")
+    with emulate(config) as bench:
+        bench.inject("counter-q0", "extra", "middle")
+        found = dfs_pulses.calibrate(config, shots=100, out="c.json", drivers=bench.drivers)
+    assert re.search("1 blocks were played again.*extra gate", found.warnings[-1])
+
+
+def test_a_first_releases_calibration_holds_for_the_voltage_that_it_was_made_at():
+    def with_load(**load):
+        tables = example("ion-hdawg")
+        tables["instrument"][0].pop("load", None)
+        tables["instrument"][0] |= load
+        return tables
+
+    with emulate(with_load()) as bench:
+        found = dfs_pulses.calibrate(with_load(), shots=16, out="c.json", drivers=bench.drivers)
+    assert not dfs_pulses.plan(with_load(), calibration="c.json").warnings
+    Path("c.json").write_text(found.model_copy(update={"version": 1}).model_dump_json())
+    assert not dfs_pulses.plan(with_load(load="open"), calibration="c.json").warnings
+    (warning,) = dfs_pulses.plan(with_load(), calibration="c.json").warnings
+    assert "half of today's voltage" in warning
+    with pytest.raises(InputError, match="what changed: instruments"):
+        dfs_pulses.compile_programs(with_load(load="50 ohm"), "out", calibration="c.json")
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends signals")
