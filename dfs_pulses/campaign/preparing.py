@@ -43,4 +43,7 @@ def prepare(
     with naming(config.path):
         wiring = Wiring(config, drivers)
         experiment = Experiment(config, design(config, wiring.grid, wiring.frame))
-        return experiment.noting(*Outlook(experiment).size_warnings()), wiring
+        outlook = Outlook(experiment)
+        if config.position_std:
+            _ = outlook.budget  # a profile that ends near a sensor is refused before any shot
+        return experiment.noting(*outlook.size_warnings()), wiring

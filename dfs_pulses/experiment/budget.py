@@ -8,12 +8,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
 from dfs_pulses.config.model import Noise, Source
+from dfs_pulses.errors import InputError
 from dfs_pulses.experiment.experiment import Experiment
 
 # Each cause, and what would make it smaller.
@@ -25,7 +27,7 @@ CAUSES = {
     "pulses": "the pulses' speed, or the fields during them",
     "scatter": "the config's list of fields and uncertainties",
 }
-_STEP = 1e-3  # of a position's uncertainty, for the numerical derivative of a profile
+_STEP = 1e-3  # of a position's uncertainty, for the slope of a profile
 _FROZEN = 1e-6  # correlation times, within which noise does not move
 
 
@@ -81,17 +83,24 @@ def stated_loads(
     unaveraged = np.array([_left_of(noise, seconds) * steady for noise in config.noises])
     sources: list[Source] = [*config.signals, *config.noises]
 
+    amplitudes, spreads = np.concatenate([value, means]), np.concatenate([spread, unaveraged])
+
     def rms(shapes: Floats) -> Floats:
         """(qubits,) of the sum of `shapes` (sources, qubits), each times its amplitude."""
-        known = np.concatenate([value, means]) @ shapes
-        return np.asarray(np.sqrt(known**2 + np.concatenate([spread, unaveraged]) ** 2 @ shapes**2))
+        return np.asarray(np.sqrt((amplitudes @ shapes) ** 2 + spreads**2 @ shapes**2))
+
+    def shared(shapes: Floats) -> Floats:
+        """The loads of `shapes` (sources, qubits) that are known, times their amplitudes."""
+        phases = exposure @ shapes.T
+        return np.column_stack([phases @ amplitudes, phases * spreads])
 
     leaks = exposure @ config.noise_coupling.T
     loads = {"leakage": np.column_stack([leaks @ means, leaks * unaveraged])}
     loads["pulses"] = experiment.record.pulse_bias * np.eye(len(exposure))
     if config.position_std:
-        by_axis = [rms(_slopes(config, sources, axis)) for axis in range(3)]
-        loads["positions"] = exposure * np.linalg.norm(by_axis, axis=0)
+        terms, on_average = _position_terms(config, sources)
+        scatter = exposure * np.linalg.norm([rms(term) for term in terms], axis=0)
+        loads["positions"] = np.hstack([scatter, shared(on_average)])
     if platform.sensitivity_std:
         shifts = rms(np.array([source.coupling for source in sources]))
         loads["sensitivities"] = exposure * shifts * platform.sensitivity_std
@@ -112,9 +121,32 @@ def _left_of(noise: Noise, seconds: float) -> float:
     return noise.std * math.sqrt(2 * (x + math.expm1(-x))) / x
 
 
-def _slopes(config: Config, sources: list[Source], axis: int) -> Floats:
-    """(sources, qubits) how each coupling changes with each sensor off by its std along an axis."""
+def _position_terms(config: Config, sources: list[Source]) -> tuple[list[Floats], Floats]:
+    """How wrong positions change the couplings (sources, qubits), to second order.
+
+    With each coordinate off by u standard deviations, the change is g·u + uᵀHu / 2. Returns the
+    sizes of its uncorrelated terms of zero mean, and its mean.
+    """
     positions = np.array(config.positions)
-    step = _STEP * np.array(config.position_std) * np.eye(3)[axis]
-    changes = [x.coupling_at(positions + step) - x.coupling_at(positions - step) for x in sources]
-    return np.array(changes) / (2 * _STEP)
+    moves = [np.array(config.position_std) * axis for axis in np.eye(3)]
+
+    def at(move: Floats) -> Floats:
+        return np.array([_coupling_near(source, positions + move) for source in sources])
+
+    slopes = [(at(_STEP * a) - at(-_STEP * a)) / (2 * _STEP) for a in moves]
+    # Curvatures are taken over a whole standard deviation, so that a kink stays finite.
+    bends = [at(a) + at(-a) - 2 * at(0 * a) for a in moves]
+    twists = [
+        (at(a + b) - at(a - b) - at(b - a) + at(-a - b)) / 4 for a, b in combinations(moves, 2)
+    ]
+    # u² / 2 has the mean 1/2 and the variance 1/2.
+    return [*slopes, *(bend / math.sqrt(2) for bend in bends), *twists], np.sum(bends, axis=0) / 2
+
+
+def _coupling_near(source: Source, positions: Floats) -> Floats:
+    try:
+        return source.coupling_at(positions)
+    except ValueError as error:
+        raise InputError(
+            f"{source.name!r}: within array.position_std of the positions, {error}"
+        ) from None

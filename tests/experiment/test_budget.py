@@ -1,5 +1,7 @@
 """The systematic error against closed forms, and against labs that really differ."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -39,6 +41,30 @@ def test_each_cause_follows_its_closed_form():
     assert result.plan.systematic["c"] == pytest.approx(result.systematic["c"], rel=0.01)
     assert "(systematic) pT" in repr(result)
     assert "budget" in dfs_pulses.figures(result)
+
+
+def test_a_sensor_at_a_peak_is_budgeted_as_labs_drawn_at_random_show():
+    tables = example("nv-cryo", array={"position_std": "100 nm"})
+    result = dfs_pulses.run(tables, shots=5000, seed=1)
+    (signal,), config, k = result.plan.config.signals, result.plan.config, result.plan.vertices[0]
+    labs = np.random.default_rng(1).normal(config.positions, config.position_std, (4000, len(k), 3))
+    gains = np.array([k @ signal.coupling_at(lab) for lab in labs]) / (k @ signal.coupling)
+    rms = np.sqrt(np.mean((gains - 1) ** 2)) * abs(result.estimate[signal.name])
+    assert result.budget["positions"][signal.name] == pytest.approx(rms, rel=0.15)
+
+
+def test_a_kink_at_a_sensor_is_budgeted_and_an_edge_is_refused_before_any_shot():
+    tables = ion_pair({"range": "100 pT"}, array={"unit": "um", "position_std": "0.1 um"})
+    tables["array"]["positions"] = [0, 10]
+    del tables["signal"][0]["values"]
+    tables["signal"][0]["profile"] = "abs(x) / 10"
+    # The sensor at 0 is off by |δ| and the other by δ, so both add σ² to the mean square.
+    expected = 100 / np.sqrt(3) * np.sqrt(2) * 0.1 / 10
+    assert expected < dfs_pulses.plan(tables).systematic["d"] < 1.5 * expected
+    tables["signal"][0]["profile"] = "sqrt(x + 0.05)"
+    with pytest.raises(dfs_pulses.InputError, match=r"'d': within array\.position_std"):
+        dfs_pulses.run(tables, out="x.dfs")
+    assert not Path("x.dfs").exists()
 
 
 def test_leakage_of_a_known_mean_is_the_bias_that_the_lab_shows():
