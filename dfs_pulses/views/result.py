@@ -13,20 +13,11 @@ from dfs_pulses.display import Displayed, Table, measured
 from dfs_pulses.errors import InputError, suggest
 from dfs_pulses.estimation.health import HARMLESS
 from dfs_pulses.experiment.assessment import Assessment
-from dfs_pulses.experiment.budget import states_uncertainties
+from dfs_pulses.experiment.caveats import caveats
 from dfs_pulses.views.plan import Plan, by_cause, by_signal
 from dfs_pulses.views.plan_tables import budget_table
 
 _ROUNDING = 1e-8  # of a weight: what elimination leaves of one that is used up
-_MEMORIES_TO_TEST = 20  # by then, a signal that moves five times as fast as stated has shown
-_STATISTICAL_ONLY = (
-    "The error is statistical only: the config states no position_std, sensitivity_std or "
-    "detuning_std, so what the lab's differences from it add is not known."
-)
-_UNTESTED_WANDER = (
-    "The error of {} rests on the stated `wander`, which so few shots cannot test. A faster signal "
-    "could be several errors off unseen. If in doubt, state a larger one, or take more shots."
-)
 
 
 @dataclass(frozen=True, repr=False)
@@ -123,25 +114,11 @@ class Result(Displayed):
     def warnings(self) -> tuple[str, ...]:
         """Those of the plan, of the data and of the instruments."""
         found = [*self.plan.warnings, *self.health.values()]
-        if not (
-            self.simulated
-            or states_uncertainties(self.plan.config)
-            or self.assessment.scatter.shift
-        ):
-            found.append(_STATISTICAL_ONLY)
-        if self.reliable and (untested := self._untested_wander()):
-            found.append(_UNTESTED_WANDER.format(", ".join(untested)))
+        found += caveats(self.plan.experiment, self.assessment, self.simulated)
         if self.incidents:
             last = self.incidents[-1].splitlines()[0]
             found.append(f"{len(self.incidents)} blocks were set aside, the last at {last}")
         return tuple(found)
-
-    def _untested_wander(self) -> list[str]:
-        """The signals that have been followed too briefly for a faster motion to show."""
-        variance = np.diag(self.assessment.conclusion.covariance)
-        motion, played = self.plan.experiment.motion, self.shots * self.plan.shot_duration
-        needed = _MEMORIES_TO_TEST * motion.memory(variance)
-        return [motion.names[index] for index in motion.moving if needed[index] > played]
 
     def combination(self, coefficients: Mapping[str, float]) -> tuple[float, float]:
         """The value and the statistical error of Σ coefficient × amplitude, each in its own unit.

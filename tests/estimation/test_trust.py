@@ -166,6 +166,19 @@ def test_pick_up_that_strays_in_through_a_stated_error_is_not_taken_for_intact(e
     assert not reliable or sigmas_off(result, "d") < 4
 
 
+@pytest.mark.parametrize("chop", [False, True])
+def test_real_lock_in_shots_say_how_well_the_pulses_must_be_tuned(chop):
+    tables = ion_pair({"range": "200 pT"}, sensing={"frequency": "100 Hz", "chop": chop})
+    tables["simulation"] = {"truth": {"d": "40 pT"}}
+    rehearsed = dfs_pulses.run(tables, shots=2000, seed=1)
+    real = dfs_pulses.import_shots(tables, dfs_pulses.export(rehearsed.file, "x.csv"))
+    said = re.findall(r"π time is right to ([\d.]+)%", " ".join(real.warnings))
+    phase_error = real.std["d"] * 2 * np.pi * 28e-3 * 0.1 * 2 / np.pi
+    tolerance = pytest.approx(100 * np.sqrt(phase_error / 2) / np.pi, abs=0.1)
+    assert list(map(float, said)) == [tolerance] * (not chop)
+    assert not rehearsed.warnings
+
+
 def slowly_noisy(correlation_time, **changes):
     tables = eight_ions(array={"position_std": "0.25 um"}, **changes)
     tables["noise"][1] |= {"std": "3.5 nT", "correlation_time": correlation_time}

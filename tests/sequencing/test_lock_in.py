@@ -162,3 +162,16 @@ def test_a_labs_own_coherent_stage_is_refused(stage):
     PulseStorage(FilesystemBackend("."))["own"] = ConstantPT(4000, levels, identifier="own")
     with pytest.raises(InputError, match=rf"sensing\.frequency.*platform\.stages\.{stage}"):
         Bench(lock_in(2, "ca40", 1e3, 5, stages={stage: "own.json"}))
+
+
+@pytest.mark.parametrize("n", [2, 4])
+def test_a_wrong_pi_time_shifts_the_phase_by_no_more_than_the_manual_says(n):
+    def phase(periods, error):
+        tables = lock_in(n, "ca40", 1e3, periods, pi_time="4 us")
+        tables["simulation"]["platform"] = {"pi_time": f"{4 * (1 + error)} us"}
+        bench = Bench(tables)
+        plus, minus = (bench.phasor(bench.run(sign * np.ones(n))) for sign in (1, -1))
+        return np.angle(plus * minus.conjugate()) / 2
+
+    worst = max(abs(phase(periods, 0.05) - phase(periods, 0)) for periods in range(4, 8))
+    assert 0.5 < worst / (n * (np.pi * 0.05) ** 2) < 1

@@ -1,0 +1,54 @@
+"""What a result's error bars take on trust, because its shots cannot test it."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dfs_pulses.experiment.assessment import Assessment
+from dfs_pulses.experiment.budget import states_uncertainties
+from dfs_pulses.experiment.experiment import Experiment
+
+_MEMORIES_TO_TEST = 20  # by then, a signal that moves five times as fast as stated has shown
+
+
+def caveats(experiment: Experiment, assessment: Assessment, simulated: bool) -> Iterator[str]:
+    """Warnings that leave a result reliable. A simulated lab is spared those about hardware."""
+    config = experiment.config
+    if not (simulated or states_uncertainties(config) or assessment.scatter.shift):
+        yield (
+            "The error is statistical only: the config states no position_std, sensitivity_std or "
+            "detuning_std, so what the lab's differences from it add is not known."
+        )
+    if not assessment.reliable:
+        return
+    if not simulated and config.frequency and not config.chop:
+        yield (
+            "Under lock-in, pulses of a steadily wrong area shift the estimate unseen. The error "
+            f"bars hold if the π time is right to {_area_tolerance(experiment, assessment):.1%}. "
+            "Tune it that well, or use `chop`."
+        )
+    if untested := _untested_wander(experiment, assessment):
+        yield (
+            f"The error of {', '.join(untested)} rests on the stated `wander`, which so few shots "
+            "cannot test. A faster signal could be several errors off unseen. If in doubt, state a "
+            "larger one, or take more shots."
+        )
+
+
+def _area_tolerance(experiment: Experiment, assessment: Assessment) -> float:
+    """The relative error ε of all pulses at which a phase may move by its statistical error.
+
+    Each qubit adds up to (πε)²; see "Tune the π pulses" in docs/lock-in.md.
+    """
+    slopes = experiment.model.slopes[experiment.model.longest]
+    variances = np.einsum("vi,ij,vj->v", slopes, assessment.conclusion.covariance, slopes)
+    return math.sqrt(math.sqrt(variances.min()) / experiment.config.qubits) / math.pi
+
+
+def _untested_wander(experiment: Experiment, assessment: Assessment) -> list[str]:
+    """The signals that have been followed too briefly for a faster motion to show."""
+    motion, conclusion = experiment.motion, assessment.conclusion
+    needed = _MEMORIES_TO_TEST * motion.memory(np.diag(conclusion.covariance))
+    played = conclusion.tally.shots * experiment.shot_duration
+    return [motion.names[index] for index in motion.moving if needed[index] > played]
