@@ -12,6 +12,7 @@ from dfs_pulses.arrays import Floats
 from dfs_pulses.config import profiles
 from dfs_pulses.config.platform import Platform
 from dfs_pulses.config.sections import Count, Lower, PositiveSeconds, Section
+from dfs_pulses.errors import InputError
 
 
 def _printable(name: str) -> str:
@@ -46,6 +47,16 @@ class Source(Section):
         if positions is None or self.profile is None or self.response is None:
             return np.array(self.coupling)
         return np.asarray(profiles.evaluate(self.profile, positions) * self.response)
+
+    def coupling_near(self, positions: Floats) -> Floats:
+        """`coupling_at` positions within `position_std`. Raises InputError if it has no value."""
+        try:
+            return self.coupling_at(positions)
+        except ValueError as error:
+            kind = "noise" if isinstance(self, Noise) else "signal"
+            raise InputError(
+                f"{kind} {self.name!r}: within array.position_std of the positions, {error}"
+            ) from None
 
 
 class Signal(Source):

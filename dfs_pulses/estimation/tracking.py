@@ -136,7 +136,8 @@ class TrackingEstimator:
         self._lock.observe(fringe, shape, contrast)
         if self._found:
             information = slope * slope / (1 - (contrast * shape) ** 2)  # the mean of score²
-            self._lock.observe_score(fringe, sign, score, information, variance * slope * slope)
+            gain = variance * slope * slope
+            self._lock.observe_score(fringe, sign, score, information, gain)
 
     def _working_rung(self, ladder: Ladder, stds: Floats) -> int:
         """The place in the ladder of the longest time whose phase is known well enough."""

@@ -7,7 +7,7 @@ import numpy as np
 from dfs_pulses.estimation.estimator import Conclusion
 from dfs_pulses.estimation.health import check_health, is_reliable
 from dfs_pulses.estimation.scatter import Scatter, scatter
-from dfs_pulses.experiment.budget import Budget, row_exposure, stated_loads
+from dfs_pulses.experiment.budget import Budget, averaging_time, row_exposure, stated_loads
 from dfs_pulses.experiment.experiment import Experiment
 
 
@@ -32,11 +32,8 @@ class Assessment:
 def assess(experiment: Experiment, conclusion: Conclusion) -> Assessment:
     """Budget the stated uncertainties, test the rest on the checks, and look for faults."""
     model, exposure = experiment.model, row_exposure(experiment)
-    variance, played = (
-        np.diag(conclusion.covariance),
-        conclusion.tally.shots * experiment.shot_duration,
-    )
-    seconds = min(played, *experiment.motion.memory(variance))
+    variance = np.diag(conclusion.covariance)
+    seconds = averaging_time(experiment, conclusion.tally.shots, variance)
     loads = stated_loads(experiment, conclusion.value, np.sqrt(variance), seconds)
     stated = np.hstack(list(loads.values()))
     found = scatter(model, conclusion, exposure, stated @ stated.T)

@@ -15,7 +15,6 @@ import numpy as np
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
 from dfs_pulses.config.model import Noise, Source
-from dfs_pulses.errors import InputError
 from dfs_pulses.experiment.experiment import Experiment
 
 # Each cause, and what would make it smaller.
@@ -69,6 +68,11 @@ def row_exposure(experiment: Experiment) -> Floats:
     return np.asarray(experiment.exposure[np.concatenate([model.longest, model.checks])])
 
 
+def averaging_time(experiment: Experiment, shots: int, variance: Floats) -> float:
+    """The seconds over which estimates of this `variance` (s,) average, at the least."""
+    return float(min(shots * experiment.shot_duration, *experiment.motion.memory(variance)))
+
+
 def stated_loads(
     experiment: Experiment, value: Floats, spread: Floats, seconds: float
 ) -> dict[str, Floats]:
@@ -80,7 +84,7 @@ def stated_loads(
     config, exposure = experiment.config, row_exposure(experiment)
     platform, steady = config.platform, not (config.chop or config.frequency)
     means = np.array([noise.mean * steady for noise in config.noises])
-    unaveraged = np.array([_left_of(noise, seconds) * steady for noise in config.noises])
+    unaveraged = np.array([_unaveraged_rms(noise, seconds) * steady for noise in config.noises])
     sources: list[Source] = [*config.signals, *config.noises]
 
     amplitudes, spreads = np.concatenate([value, means]), np.concatenate([spread, unaveraged])
@@ -89,18 +93,13 @@ def stated_loads(
         """(qubits,) of the sum of `shapes` (sources, qubits), each times its amplitude."""
         return np.asarray(np.sqrt((amplitudes @ shapes) ** 2 + spreads**2 @ shapes**2))
 
-    def shared(shapes: Floats) -> Floats:
-        """The loads of `shapes` (sources, qubits) that are known, times their amplitudes."""
-        phases = exposure @ shapes.T
-        return np.column_stack([phases @ amplitudes, phases * spreads])
-
-    leaks = exposure @ config.noise_coupling.T
-    loads = {"leakage": np.column_stack([leaks @ means, leaks * unaveraged])}
+    loads = {"leakage": _loads_of_shapes(exposure @ config.noise_coupling.T, means, unaveraged)}
     loads["pulses"] = experiment.record.pulse_bias * np.eye(len(exposure))
     if config.position_std:
         terms, on_average = _position_terms(config, sources)
-        scatter = exposure * np.linalg.norm([rms(term) for term in terms], axis=0)
-        loads["positions"] = np.hstack([scatter, shared(on_average)])
+        qubit_by_qubit = exposure * np.linalg.norm([rms(term) for term in terms], axis=0)
+        in_every_lab = _loads_of_shapes(exposure @ on_average.T, amplitudes, spreads)
+        loads["positions"] = np.hstack([qubit_by_qubit, in_every_lab])
     if platform.sensitivity_std:
         shifts = rms(np.array([source.coupling for source in sources]))
         loads["sensitivities"] = exposure * shifts * platform.sensitivity_std
@@ -109,14 +108,19 @@ def stated_loads(
     return loads
 
 
-def _left_of(noise: Noise, seconds: float) -> float:
+def _loads_of_shapes(phases: Floats, amplitudes: Floats, spreads: Floats) -> Floats:
+    """From known shapes that add `phases` (rows, sources) a unit, at `amplitudes` ± `spreads`."""
+    return np.column_stack([phases @ amplitudes, phases * spreads])
+
+
+def _unaveraged_rms(noise: Noise, seconds: float) -> float:
     """The rms of a noise source's mean over so many seconds, which acts like a steady field.
 
     Noise without a correlation time is drawn anew for each shot, and only costs contrast.
     """
     if not (noise.std and noise.correlation_time):
         return 0.0
-    # For an Ornstein-Uhlenbeck process over x correlation times.
+    # The Ornstein-Uhlenbeck correlation exp(-|t - t'|), averaged over t and t' from 0 to x.
     x = max(seconds / noise.correlation_time, _FROZEN)
     return noise.std * math.sqrt(2 * (x + math.expm1(-x))) / x
 
@@ -125,28 +129,21 @@ def _position_terms(config: Config, sources: list[Source]) -> tuple[list[Floats]
     """How wrong positions change the couplings (sources, qubits), to second order.
 
     With each coordinate off by u standard deviations, the change is g·u + uᵀHu / 2. Returns the
-    sizes of its uncorrelated terms of zero mean, and its mean.
+    sizes of its uncorrelated terms of zero mean, and its mean. Below, g is `slopes`, the diagonal
+    of H is `bends` and the rest of it `twists`, all by central differences.
     """
     positions = np.array(config.positions)
     moves = [np.array(config.position_std) * axis for axis in np.eye(3)]
 
     def at(move: Floats) -> Floats:
-        return np.array([_coupling_near(source, positions + move) for source in sources])
+        return np.array([source.coupling_near(positions + move) for source in sources])
 
     slopes = [(at(_STEP * a) - at(-_STEP * a)) / (2 * _STEP) for a in moves]
     # Curvatures are taken over a whole standard deviation, so that a kink stays finite.
-    bends = [at(a) + at(-a) - 2 * at(0 * a) for a in moves]
+    in_place = at(np.zeros_like(positions))
+    bends = [at(a) + at(-a) - 2 * in_place for a in moves]
     twists = [
         (at(a + b) - at(a - b) - at(b - a) + at(-a - b)) / 4 for a, b in combinations(moves, 2)
     ]
     # u² / 2 has the mean 1/2 and the variance 1/2.
     return [*slopes, *(bend / math.sqrt(2) for bend in bends), *twists], np.sum(bends, axis=0) / 2
-
-
-def _coupling_near(source: Source, positions: Floats) -> Floats:
-    try:
-        return source.coupling_at(positions)
-    except ValueError as error:
-        raise InputError(
-            f"{source.name!r}: within array.position_std of the positions, {error}"
-        ) from None

@@ -28,7 +28,9 @@ _FEW_PHASES = 4  # on short rungs, and all that digital gates can set
 _RUNG_RATIOS = 2, 3  # a rung is this many times shorter than the next, at least and at most
 _WANDER_SIGMAS = 3.5  # a wandering signal is this far from its mean for 0.05% of the time
 _FADED = 0.05  # a predicted contrast so low that a figure is likely to be in the wrong key
-_ANY_LAB, _MANY_LABS = 4, 2  # sigmas, by which positions and sensitivities are off
+# Errors of positions and sensitivities: a fringe is tested if even a rare lab's could let hum
+# invert it, and the plan warns if those of one lab in twenty could.
+_SIGMAS_TO_TEST, _SIGMAS_TO_WARN = 4, 2
 _ROUNDING = 1e-9  # of a phase of order one, or of the largest singular value
 
 
@@ -133,7 +135,9 @@ def _fringes(config: Config, ladders: list[list[RunPair]], vertices: int) -> Ite
             for pair in ladder:
                 run, opposite = pair.runs
                 finely = pair is ladder[-1] and config.platform.drive == "iq"
-                strays = not config.chop and any(x.could_invert(_ANY_LAB) for x in pair.predictions)
+                strays = not config.chop and any(
+                    x.could_invert(_SIGMAS_TO_TEST) for x in pair.predictions
+                )
                 predicted = config.platform.contrast is None
                 yield FringeRecord(
                     vertex=vertex,
@@ -178,7 +182,10 @@ def _notes(
             "The stated hum is strong enough to invert a fringe, so no result will be reliable. "
             "Raise sensing.cycles or leave them to be chosen, change sensing.time, or use `chop`."
         )
-    elif any(prediction.could_invert(_MANY_LABS) for prediction in predictions) and not config.chop:
+    elif (
+        any(prediction.could_invert(_SIGMAS_TO_WARN) for prediction in predictions)
+        and not config.chop
+    ):
         yield (
             "Within the stated position_std and sensitivity_std, the stated hum may invert a "
             "fringe, and no result would be reliable. Shorten sensing.time, or use `chop`."

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from dfs_pulses.config import Config
+from dfs_pulses.sequencing.contrast import FIRST_ZERO
 from dfs_pulses.sequencing.schedule import Run
 
 _MAINS = 50.0, 60.0  # Hz
-_FIRST_ZERO = 2.405  # rad: the phase amplitude from which J₀ is negative
 _TIMES_STD = 3  # hum may be this many times a source's stated rms
 _ANY_LAB = 2 * math.pi * 1e3  # rad/s: and it may shift a qubit by 1 kHz, as 36 nT do an electron
 
@@ -25,4 +25,4 @@ def open_to_hum(config: Config, run: Run) -> bool:
     stated = np.array([_TIMES_STD * (noise.std or 0.0) for noise in config.noises])
     shifts = coupling * np.maximum(stated, _ANY_LAB / peaks)[:, None] / 1e9  # rad/ns
     phases = (shifts @ run.filter.oscillating(2 * math.pi * hertz / 1e9) for hertz in _MAINS)
-    return any(np.abs(phase).sum() > _FIRST_ZERO for phase in phases)
+    return any(np.abs(phase).sum() > FIRST_ZERO for phase in phases)

@@ -12,7 +12,7 @@ from dfs_pulses.display import duration
 from dfs_pulses.estimation.model import CHOPPED_SHARE
 from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.experiment.array_size import size_warning
-from dfs_pulses.experiment.budget import CAUSES, Budget, stated_loads
+from dfs_pulses.experiment.budget import CAUSES, Budget, averaging_time, stated_loads
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.forecast import Forecast, forecast
 from dfs_pulses.sequencing.contrast import predict
@@ -62,8 +62,8 @@ class Outlook:
         experiment, motion = self.experiment, self.experiment.motion
         spread = np.hypot(motion.mean_std, motion.wander)
         gain = experiment.model.gain(self._phase_information)
-        played = experiment.config.run.shots * experiment.shot_duration
-        seconds = min(played, *motion.memory(np.diag(self.tracking_covariance)))
+        shots = experiment.config.run.shots
+        seconds = averaging_time(experiment, shots, np.diag(self.tracking_covariance))
         return Budget.of(gain, stated_loads(experiment, 0 * spread, spread, seconds))
 
     @property

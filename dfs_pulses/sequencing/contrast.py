@@ -15,12 +15,11 @@ from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config import Config
 from dfs_pulses.config.model import Noise
 from dfs_pulses.config.schema import MAX_CYCLES
-from dfs_pulses.errors import InputError
 from dfs_pulses.sequencing.filter_function import FilterFunction
 from dfs_pulses.sequencing.pulse_fields import PulseLoss
 from dfs_pulses.sequencing.schedule import Run, Sequencer
 
-_FIRST_ZERO = 2.404825557695773  # of J₀
+FIRST_ZERO = 2.404825557695773  # rad: the phase amplitude from which J₀ is negative
 _TINY = 1e-300  # stands for a factor of zero, whose logarithm is to stay finite
 _LEAST_GAIN = 1e-4  # of log contrast, for which more flips are worth playing
 _SMALL_LOSS = 0.1  # with more log contrast lost, still faster flips may yet outrun the noise
@@ -53,7 +52,7 @@ class Prediction:
 
     def could_invert(self, sigmas: float) -> bool:
         """Whether the stated hum is past that zero in a lab that is off by so many sigmas."""
-        return self.swing + sigmas * self.stray_swing > _FIRST_ZERO
+        return self.swing + sigmas * self.stray_swing > FIRST_ZERO
 
     @property
     def quiet_contrast(self) -> float:
@@ -296,11 +295,6 @@ def _coupling_error(config: Config, noise: Noise) -> Floats:
     if config.positions and config.position_std and (noise.std or noise.hum):
         positions, errors = np.array(config.positions), np.array(config.position_std)
         for move in (errors * axis for axis in np.eye(3)):
-            try:
-                ahead, behind = (noise.coupling_at(positions + side * move) for side in (1, -1))
-            except ValueError as error:
-                raise InputError(
-                    f"noise {noise.name!r}: within array.position_std of the positions, {error}"
-                ) from None
+            ahead, behind = (noise.coupling_near(positions + side * move) for side in (1, -1))
             variance = variance + ((ahead - behind) / 2) ** 2
     return np.asarray(np.sqrt(variance))

@@ -20,6 +20,7 @@ MAX_READINGS = 1_000_000
 _MAX_COUNT = 1e15  # above this, a reading is the code for an overload
 _LATEST_READING = 0.25  # seconds after the block, beyond which a gate counts as missed
 _SHORTEST_GRACE, _LONGEST_GRACE = 0.001, 0.02  # seconds; see `_grace`
+_NEGLIGIBLE_LAG = _SHORTEST_GRACE / 2  # the shortest grace alone covers twice this
 _LAG_FADING = 0.9  # from block to block, so that one hiccup does not slow a whole campaign
 _FIRST_BLOCKS = 3  # after connecting; these get the longest grace, as the lag is not known yet
 
@@ -115,12 +116,13 @@ class Keysight53230A:
         counts: Ints = np.zeros(0, np.int64)
         self._worst_lag *= _LAG_FADING
         # A counter that has been prompt of late is not asked first whether it is ready.
-        trusted = self._blocks_read >= _FIRST_BLOCKS and self._worst_lag < _SHORTEST_GRACE / 2
+        trusted = self._blocks_read >= _FIRST_BLOCKS and self._worst_lag < _NEGLIGIBLE_LAG
         if trusted:
             counts = self._take_after_grace(block)
         if (missing := shots - len(counts)) > 0:
             stored, at_once = self._await_readings(missing, block)
-            if stored >= missing and (trusted or not at_once):
+            came_late = trusted or not at_once  # either way, the first look fell short
+            if stored >= missing and came_late:
                 self._worst_lag = max(self._worst_lag, time.monotonic() - began)
             if stored:
                 counts = np.append(counts, self._take_after_grace(block))
