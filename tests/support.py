@@ -12,8 +12,8 @@ import numpy as np
 from dfs_drivers.common.traces import render
 from dfs_drivers.simulated import SimulatedLab
 from dfs_pulses import load_config, study, to_xarray
+from dfs_pulses.sequencing.forms.templates import Templates
 from dfs_pulses.sequencing.schedule import sequencer_for
-from dfs_pulses.sequencing.templates import Templates
 from dfs_pulses.storage import campaign_file as store
 
 ROOT = Path(__file__).parents[1]

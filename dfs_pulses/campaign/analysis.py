@@ -4,7 +4,7 @@ from pathlib import Path
 
 from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.experiment.acquisition import Acquisition
-from dfs_pulses.experiment.assessment import assess
+from dfs_pulses.health.assessment import assess
 from dfs_pulses.storage.campaign_file import CampaignFile, reading
 from dfs_pulses.storage.files import PathLike
 from dfs_pulses.views.plan import Plan

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from dfs_pulses.arrays import Ints
-from dfs_pulses.config.shots import ShotTable
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.phasors import wrapped
 from dfs_pulses.estimation.scan import wrong_unit
 from dfs_pulses.estimation.sinusoid import Parities
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.scans import as_scan
+from dfs_pulses.tables.shots import ShotTable
 
 _ROUNDING = 0.01  # in rad, or as a share of a time: what a table with three digits may be off by
 

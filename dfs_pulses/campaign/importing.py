@@ -12,7 +12,6 @@ from dfs_pulses.campaign.recorder import Goal, Recorder, created, new_path
 from dfs_pulses.config import Config
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.config.platform import Platform
-from dfs_pulses.config.shots import ShotTable, read_shots
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.readout import look_like_bits
 from dfs_pulses.experiment.clock import too_crowded
@@ -20,6 +19,7 @@ from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated
 from dfs_pulses.storage.database import claimed
 from dfs_pulses.storage.files import PathLike
+from dfs_pulses.tables.shots import ShotTable, read_shots
 from dfs_pulses.views.result import Result
 
 _MOST_SHOTS = 10**8  # from one table, whose counts are spelled out in memory

@@ -8,7 +8,7 @@ from dfs_pulses.display import printable
 from dfs_pulses.errors import InputError
 from dfs_pulses.experiment.design import design
 from dfs_pulses.experiment.experiment import Experiment
-from dfs_pulses.experiment.outlook import Outlook
+from dfs_pulses.forecast.outlook import Outlook
 from dfs_pulses.instruments import Driver
 from dfs_pulses.instruments.wiring import Wiring
 from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated

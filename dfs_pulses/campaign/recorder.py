@@ -11,18 +11,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-import numpy as np
-
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.campaign.analysis import replay, result_of
 from dfs_pulses.config import Config
 from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.errors import InputError
-from dfs_pulses.estimation.health import PASSING, contrast_luck
-from dfs_pulses.experiment.assessment import assess
 from dfs_pulses.experiment.experiment import Experiment
-from dfs_pulses.experiment.outlook import Outlook
-from dfs_pulses.experiment.targets import Target, target_errors
+from dfs_pulses.forecast.outlook import Outlook
+from dfs_pulses.forecast.targets import Target, target_errors
+from dfs_pulses.health.stopping import target_is_met
 from dfs_pulses.instruments.threads import undisturbed
 from dfs_pulses.storage.campaign_file import CampaignFile, Shots, create, reading
 from dfs_pulses.storage.database import claimed, refuse_existing
@@ -32,7 +29,6 @@ from dfs_pulses.views.result import Result
 
 Player = Literal["rack", "script", "import"]
 _TARGET_MARGIN = 10  # without `shots`, give up at this many times the shots a target should take
-_NOTABLE_LUCK = 1.2  # error bars are hardly known better than this anyway
 _GOES_ON_BY = {
     "rack": "`run` began it, so go on with `resume`",
     "script": "a script played it, so go on with dfs_pulses.start(config, out=FILE) in that script",
@@ -103,16 +99,7 @@ class Recorder:
         if estimator.shots >= self.goal.shots:
             return True
         round_is_over = 0 < estimator.shots == estimator.round.start
-        return bool(self.goal.target) and round_is_over and self._target_is_met()
-
-    def _target_is_met(self) -> bool:
-        """Whether the errors are small enough, and no warning is left that more shots would end."""
-        experiment, conclusion = self.acquisition.experiment, self.acquisition.estimator.conclude()
-        luck = contrast_luck(experiment.model, conclusion)
-        widened = np.diag(conclusion.covariance) * (luck**2 if luck > _NOTABLE_LUCK else 1)
-        variances = dict(zip(self.plan.signals, widened, strict=True))
-        small = all(variances[name] <= error**2 for name, error in self.goal.target.items())
-        return small and PASSING.isdisjoint(assess(experiment, conclusion).health)
+        return round_is_over and target_is_met(self.acquisition, self.goal.target)
 
     def ask(self, most: int) -> Ints | None:
         """The settings of the next block of at most so many shots, or None at the goal."""

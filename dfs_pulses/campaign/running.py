@@ -11,7 +11,7 @@ from dfs_pulses.campaign.preparing import prepare
 from dfs_pulses.campaign.recorder import Goal, Recorder, created, new_path, new_seed, reopened
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.experiment.clock import Span
-from dfs_pulses.experiment.targets import Target
+from dfs_pulses.forecast.targets import Target
 from dfs_pulses.instruments import Driver
 from dfs_pulses.instruments.rack import Rack
 from dfs_pulses.instruments.wiring import Wiring

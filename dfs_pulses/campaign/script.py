@@ -19,10 +19,10 @@ from dfs_pulses.config.platform import Platform
 from dfs_pulses.errors import InputError, InstrumentError, suggest
 from dfs_pulses.estimation.readout import look_like_bits
 from dfs_pulses.experiment.clock import Span, too_crowded
-from dfs_pulses.experiment.targets import Target
+from dfs_pulses.forecast.targets import Target
 from dfs_pulses.instruments.readings import by_name, checked
 from dfs_pulses.instruments.wiring import BLOCK_SECONDS
-from dfs_pulses.sequencing.pulse_table import PulseRow
+from dfs_pulses.sequencing.forms.pulse_table import PulseRow
 from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated
 from dfs_pulses.storage.database import claimed
 from dfs_pulses.storage.files import PathLike

@@ -18,9 +18,9 @@ from dfs_pulses.config.model import Simulation
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.steady import round_from
 from dfs_pulses.experiment.acquisition import Acquisition
-from dfs_pulses.experiment.assessment import assess
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.records import PlanRecord
+from dfs_pulses.health.assessment import assess
 from dfs_pulses.instruments.rack import Rack
 from dfs_pulses.instruments.wiring import Wiring
 from dfs_pulses.views.plan import Plan

@@ -111,7 +111,7 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Show vertices, rates, flip times and predicted errors."""
-    from dfs_pulses.experiment.targets import target_errors
+    from dfs_pulses.forecast.targets import target_errors
 
     made = dfs_pulses.plan(config, calibration=_choice(calibration, without))
     data, tables, model = made.to_dict(), made.tables(), made.experiment.model

@@ -12,8 +12,8 @@ from typing import Any
 from dfs_pulses.config.model import Config
 from dfs_pulses.config.resolve import resolve
 from dfs_pulses.config.schema import ConfigFile
-from dfs_pulses.config.text import read_text
 from dfs_pulses.errors import InputError
+from dfs_pulses.text import read_text
 
 MAX_MEGABYTES = 4
 ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]

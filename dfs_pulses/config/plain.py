@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any, get_args
 
-from dfs_pulses.config import units
+from dfs_pulses import units
 
 
 def plain(value: Any) -> Any:

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from dfs_pulses import units
 from dfs_pulses.arrays import Floats
-from dfs_pulses.config import units
 from dfs_pulses.config.model import Config
 from dfs_pulses.config.platform import Platform, each
 from dfs_pulses.config.schema import ArrayTable, ConfigFile
 from dfs_pulses.config.sections import blame, fold_keys
 from dfs_pulses.config.sources import Sensors, as_list, make_noise, make_signal, positive
-from dfs_pulses.config.tables import read_positions
 from dfs_pulses.config.template_files import read_template
 from dfs_pulses.config.world import make_simulation, sensitivity_ratio
 from dfs_pulses.errors import InputError, suggest
+from dfs_pulses.tables.sheet import read_positions
 
 MAX_SENSING_TIME = 1000.0
 MAX_SENSORS = 4096  # as in the planner, but refused before any profile is evaluated

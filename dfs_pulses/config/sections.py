@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from dfs_pulses.config import units
+from dfs_pulses import units
 from dfs_pulses.config.plain import plain, takes_integers, with_integers
 from dfs_pulses.errors import InputError, suggest
 

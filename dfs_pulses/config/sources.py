@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dfs_pulses import units
 from dfs_pulses.arrays import Floats
-from dfs_pulses.config import profiles, units
+from dfs_pulses.config import profiles
 from dfs_pulses.config.model import HumLines, Noise, Signal
 from dfs_pulses.config.platform import each
 from dfs_pulses.config.schema import NoiseTable, SignalTable, SourceTable

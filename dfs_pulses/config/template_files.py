@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from dfs_pulses.config.text import read_text
 from dfs_pulses.errors import InputError
+from dfs_pulses.text import read_text
 
 MAX_MEGABYTES = 4
 

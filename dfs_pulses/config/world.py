@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dfs_pulses.config import units
+from dfs_pulses import units
 from dfs_pulses.config.model import Noise, Signal, Simulation, Source, UnlistedField
 from dfs_pulses.config.platform import Platform, each
 from dfs_pulses.config.schema import FieldTable, SimulationTable

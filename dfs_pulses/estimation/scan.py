@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from dfs_pulses.config.shots import ShotTable, read_shots
 from dfs_pulses.display import Displayed, Table, measured
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.sinusoid import (
@@ -19,6 +18,7 @@ from dfs_pulses.estimation.sinusoid import (
     fit_sinusoid,
     standard_errors,
 )
+from dfs_pulses.tables.shots import ShotTable, read_shots
 
 _UNKNOWN_ANGLE = math.pi / math.sqrt(3)  # the standard deviation of an angle that could be anything
 _CLEAR_FRINGE = 3  # standard errors of the contrast

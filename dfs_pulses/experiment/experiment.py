@@ -19,8 +19,8 @@ from dfs_pulses.estimation.tally import Outcomes
 from dfs_pulses.estimation.tracking import TrackingEstimator
 from dfs_pulses.experiment.design import half_turn_amplitudes
 from dfs_pulses.experiment.records import Calibration, PlanRecord
+from dfs_pulses.sequencing.forms.templates import Templates
 from dfs_pulses.sequencing.schedule import Run, Schedule, Sequencer, sequencer_for
-from dfs_pulses.sequencing.templates import Templates
 
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop

@@ -16,7 +16,7 @@ from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.records import FringeCalibration
 from dfs_pulses.sequencing.contrast import predict
-from dfs_pulses.sequencing.templates import Templates
+from dfs_pulses.sequencing.forms.templates import Templates
 
 _ECHO_PHASES = np.arange(4) * np.pi / 2
 _HIGHEST_READING = 200_000  # twice the most photons that a config may expect

@@ -10,12 +10,12 @@ import numpy as np
 from pydantic import ValidationError
 
 from dfs_pulses.config import Config
-from dfs_pulses.config.text import read_text
 from dfs_pulses.errors import InputError
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.records import Calibration
 from dfs_pulses.storage.files import PathLike
 from dfs_pulses.storage.migrations import with_its_level
+from dfs_pulses.text import read_text
 
 # True: the one beside the config, if there is one. False: none. Or a file's path.
 CalibrationChoice = bool | PathLike

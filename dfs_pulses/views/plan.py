@@ -12,12 +12,12 @@ from dfs_pulses.config import Config
 from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.display import Displayed, Table
 from dfs_pulses.errors import InputError
-from dfs_pulses.experiment.budget import Budget
 from dfs_pulses.experiment.experiment import Experiment
-from dfs_pulses.experiment.outlook import Outlook
-from dfs_pulses.experiment.targets import Target, target_errors
-from dfs_pulses.sequencing.pulse_table import PulseRow, pulse_rows
-from dfs_pulses.sequencing.qasm import to_qasm
+from dfs_pulses.forecast.budget import Budget
+from dfs_pulses.forecast.outlook import Outlook
+from dfs_pulses.forecast.targets import Target, target_errors
+from dfs_pulses.sequencing.forms.pulse_table import PulseRow, pulse_rows
+from dfs_pulses.sequencing.forms.qasm import to_qasm
 from dfs_pulses.views.plan_tables import plan_tables
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dfs_pulses.display import Table, duration
-from dfs_pulses.experiment.budget import CAUSES
-from dfs_pulses.experiment.outlook import Outlook
+from dfs_pulses.forecast.budget import CAUSES
+from dfs_pulses.forecast.outlook import Outlook
 from dfs_pulses.sequencing.pulse_fields import gate_warnings
 
 _PER_LINE = 8  # entries of a long list in one line of its cell

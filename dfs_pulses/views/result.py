@@ -12,8 +12,8 @@ from dfs_pulses.arrays import Floats
 from dfs_pulses.display import Displayed, Table, measured
 from dfs_pulses.errors import InputError, suggest
 from dfs_pulses.estimation.health import HARMLESS
-from dfs_pulses.experiment.assessment import Assessment
-from dfs_pulses.experiment.caveats import caveats
+from dfs_pulses.health.assessment import Assessment
+from dfs_pulses.health.caveats import caveats
 from dfs_pulses.views.plan import Plan, by_cause, by_signal
 from dfs_pulses.views.plan_tables import budget_table
 

@@ -7,8 +7,7 @@ import numpy as np
 import pint
 import pytest
 
-from dfs_pulses import InputError, load_config, plan
-from dfs_pulses.config import units
+from dfs_pulses import InputError, load_config, plan, units
 from support import example
 
 U = pint.UnitRegistry()

@@ -6,7 +6,7 @@ import pytest
 
 import dfs_pulses
 from dfs_pulses import InputError
-from dfs_pulses.config.shots import read_shots
+from dfs_pulses.tables.shots import read_shots
 from release.surface import column
 from support import example
 

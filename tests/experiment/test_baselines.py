@@ -9,12 +9,12 @@ from scipy.optimize import minimize, minimize_scalar
 
 import dfs_pulses
 from dfs_pulses import load_config
-from dfs_pulses.experiment import single_signal
-from dfs_pulses.experiment.array_size import size_warning, smaller_states
-from dfs_pulses.experiment.forecast import forecast
-from dfs_pulses.experiment.unentangled import unentangled_cost
-from dfs_pulses.experiment.unentangled.joint_outcomes import JointOutcomes
-from dfs_pulses.experiment.unentangled.sensors import Sensors
+from dfs_pulses.forecast import single_signal
+from dfs_pulses.forecast.array_size import size_warning, smaller_states
+from dfs_pulses.forecast.baselines import forecast
+from dfs_pulses.forecast.unentangled import unentangled_cost
+from dfs_pulses.forecast.unentangled.joint_outcomes import JointOutcomes
+from dfs_pulses.forecast.unentangled.sensors import Sensors
 from dfs_pulses.planning import dfs_vertices, optimize
 from dfs_pulses.sequencing.contrast import best_run
 from dfs_pulses.sequencing.schedule import sequencer_for
@@ -163,7 +163,7 @@ def test_larger_arrays_may_form_small_protected_groups():
 def test_the_floor_of_a_large_array_is_below_the_exact_cost(std, monkeypatch):
     tables = array(np.linspace(-1, 1, 5), (1, 2), {0: {"std": std}}, preset="ca40")
     exact, _ = unentangled(tables)
-    monkeypatch.setattr("dfs_pulses.experiment.unentangled.cost._MOST_EXACT_QUBITS", 4)
+    monkeypatch.setattr("dfs_pulses.forecast.unentangled.cost._MOST_EXACT_QUBITS", 4)
     floor, is_bound = unentangled(tables)
     assert is_bound
     assert floor <= exact

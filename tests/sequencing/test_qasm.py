@@ -8,8 +8,8 @@ import pytest
 from qiskit import qasm3, transpile
 from scipy.linalg import expm
 
-from dfs_pulses.sequencing.pulse_table import pulse_rows
-from dfs_pulses.sequencing.qasm import to_qasm
+from dfs_pulses.sequencing.forms.pulse_table import pulse_rows
+from dfs_pulses.sequencing.forms.qasm import to_qasm
 from qiskit_lab import QiskitLab, mean_parity, with_field
 from support import Bench, chain
 

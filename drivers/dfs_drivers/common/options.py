@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from dfs_drivers.common.lowering import Runs, to_runs
-from dfs_pulses.config import units
+from dfs_pulses import units
 from dfs_pulses.config.sections import Hertz, Lower, Section, blame, fold_keys
 from dfs_pulses.errors import InputError, suggest
 from dfs_pulses.instruments import InstrumentConfig

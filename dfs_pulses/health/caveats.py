@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dfs_pulses.experiment.assessment import Assessment
-from dfs_pulses.experiment.budget import states_uncertainties
 from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.forecast.budget import states_uncertainties
+from dfs_pulses.health.assessment import Assessment
 
 _MEMORIES_TO_TEST = 20  # by then, a signal that moves five times as fast as stated has shown
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from dfs_pulses.config import Config, units
+from dfs_pulses import units
+from dfs_pulses.config import Config
 from dfs_pulses.config.sections import blame
 from dfs_pulses.errors import InputError, suggest
 from dfs_pulses.estimation.model import Model

@@ -10,7 +10,7 @@ from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
 from dfs_pulses.config.resolve import MAX_SENSING_TIME
 from dfs_pulses.errors import InputError
-from dfs_pulses.experiment.merit import log_merit, problem_of
+from dfs_pulses.forecast.merit import log_merit, problem_of
 from dfs_pulses.sequencing.contrast import best_run
 from dfs_pulses.sequencing.schedule import Sequencer
 

@@ -5,7 +5,7 @@ import re
 from functools import cache
 from typing import Any
 
-from dfs_pulses.config.text import NUMBER, may_be_thousands, to_float
+from dfs_pulses.text import NUMBER, may_be_thousands, to_float
 
 # Pint's own table makes 1 Hz equal to 1 rad/s and keeps gauss apart from tesla. Here a turn is a
 # dimension, so hertz and rad/s convert with their 2π and a bare 1/s converts to neither.

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from dfs_pulses.config.text import NUMBER
+from dfs_pulses.text import NUMBER
 
 Row = tuple[int, list[str]]  # a line number, and the cells on that line
 SPACES = " "

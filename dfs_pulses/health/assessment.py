@@ -7,8 +7,8 @@ import numpy as np
 from dfs_pulses.estimation.estimator import Conclusion
 from dfs_pulses.estimation.health import check_health, is_reliable
 from dfs_pulses.estimation.scatter import Scatter, scatter
-from dfs_pulses.experiment.budget import Budget, averaging_time, row_exposure, stated_loads
 from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.forecast.budget import Budget, averaging_time, row_exposure, stated_loads
 
 
 @dataclass(frozen=True)

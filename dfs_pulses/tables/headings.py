@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
-from dfs_pulses.config import units
+from dfs_pulses import units
 
 _BRACKETED = re.compile(r"(\w+)\s*(?:[(\[{]\s*(.*?)\s*[)\]}]?|/\s*(.*))?", re.DOTALL)
 _SUFFIXED = re.compile(r"([^\W_]+)[\s_,]+(?:in[\s_]+|over_)?(.+)", re.DOTALL)

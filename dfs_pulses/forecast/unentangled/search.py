@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from dfs_pulses.arrays import Floats
-from dfs_pulses.experiment.unentangled.joint_outcomes import JointOutcomes
-from dfs_pulses.experiment.unentangled.objective import Objective
-from dfs_pulses.experiment.unentangled.scalings import Scalings
-from dfs_pulses.experiment.unentangled.sensors import Sensors
+from dfs_pulses.forecast.unentangled.joint_outcomes import JointOutcomes
+from dfs_pulses.forecast.unentangled.objective import Objective
+from dfs_pulses.forecast.unentangled.scalings import Scalings
+from dfs_pulses.forecast.unentangled.sensors import Sensors
 
 _TIME_RATIO = 1.5  # between the times from which the search starts
 _STARTS = 3  # random phases for each of those times and each scaling

@@ -11,10 +11,10 @@ from dfs_pulses.arrays import Floats
 from dfs_pulses.display import duration
 from dfs_pulses.estimation.model import CHOPPED_SHARE
 from dfs_pulses.estimation.readout import Readout
-from dfs_pulses.experiment.array_size import size_warning
-from dfs_pulses.experiment.budget import CAUSES, Budget, averaging_time, stated_loads
 from dfs_pulses.experiment.experiment import Experiment
-from dfs_pulses.experiment.forecast import Forecast, forecast
+from dfs_pulses.forecast.array_size import size_warning
+from dfs_pulses.forecast.baselines import Forecast, forecast
+from dfs_pulses.forecast.budget import CAUSES, Budget, averaging_time, stated_loads
 from dfs_pulses.sequencing.contrast import predict
 
 _SHOTS_TO_SEE = 50  # at a contrast of 1, for a fringe to stand five standard errors out

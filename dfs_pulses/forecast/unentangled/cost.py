@@ -2,10 +2,10 @@
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
-from dfs_pulses.experiment.unentangled.objective import Objective
-from dfs_pulses.experiment.unentangled.scalings import Scalings
-from dfs_pulses.experiment.unentangled.search import Search
-from dfs_pulses.experiment.unentangled.sensors import Sensors
+from dfs_pulses.forecast.unentangled.objective import Objective
+from dfs_pulses.forecast.unentangled.scalings import Scalings
+from dfs_pulses.forecast.unentangled.search import Search
+from dfs_pulses.forecast.unentangled.sensors import Sensors
 from dfs_pulses.sequencing.schedule import Sequencer
 
 _MOST_EXACT_QUBITS = 8  # the work grows as 3ⁿ, and takes some tenths of a second here

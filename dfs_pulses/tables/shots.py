@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.config.headings import words_of
-from dfs_pulses.config.layout import MISSING
-from dfs_pulses.config.tables import Column, Sheet, read_sheet
 from dfs_pulses.errors import InputError
+from dfs_pulses.tables.headings import words_of
+from dfs_pulses.tables.layout import MISSING
+from dfs_pulses.tables.sheet import Column, Sheet, read_sheet
 
 _UNITS = {"phase": "rad", "theta": "rad", "time": "s", "sensing_time": "s"}
 _REPEATS = ("count", "counts", "shots")

@@ -6,7 +6,7 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
-from dfs_pulses.experiment.merit import problem_of
+from dfs_pulses.forecast.merit import problem_of
 
 _PRIOR = 1e-12  # of the total information, on every field shape: it keeps unseen ones invertible
 

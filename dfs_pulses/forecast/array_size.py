@@ -11,7 +11,7 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config import Config
-from dfs_pulses.experiment.merit import log_merit, problem_of
+from dfs_pulses.forecast.merit import log_merit, problem_of
 from dfs_pulses.planning.polytope import Simplex, row_space
 from dfs_pulses.planning.problem import Problem
 from dfs_pulses.sequencing.contrast import ceiling, predict

@@ -3,6 +3,6 @@
 docs/baselines.md says what this method is granted, and why the floor never flatters the plan.
 """
 
-from dfs_pulses.experiment.unentangled.cost import unentangled_cost
+from dfs_pulses.forecast.unentangled.cost import unentangled_cost
 
 __all__ = ["unentangled_cost"]

@@ -11,10 +11,10 @@ from typing import SupportsIndex
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.config.headings import Heading, parse_heading, possible_units, unit_factor, words_of
-from dfs_pulses.config.layout import MISSING, SPACES, Layout, find_layout, is_bare_column
-from dfs_pulses.config.text import NUMBER, may_be_thousands, read_text, to_float
 from dfs_pulses.errors import InputError
+from dfs_pulses.tables.headings import Heading, parse_heading, possible_units, unit_factor, words_of
+from dfs_pulses.tables.layout import MISSING, SPACES, Layout, find_layout, is_bare_column
+from dfs_pulses.text import NUMBER, may_be_thousands, read_text, to_float
 
 MAX_MEGABYTES = 100
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "mittelwert"}

@@ -1,0 +1,1 @@
+"""What `plan` says about an experiment: errors, budget, times, baselines and advice."""

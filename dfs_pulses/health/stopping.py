@@ -1,0 +1,23 @@
+"""Whether a campaign has reached its target errors."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dfs_pulses.estimation.health import PASSING, contrast_luck
+from dfs_pulses.experiment.acquisition import Acquisition
+from dfs_pulses.health.assessment import assess
+
+_NOTABLE_LUCK = 1.2  # error bars are hardly known better than this anyway
+
+
+def target_is_met(acquisition: Acquisition, target: Mapping[str, float]) -> bool:
+    """Whether the errors are this small, and no warning is left that more shots would end."""
+    if not target:
+        return False
+    experiment, conclusion = acquisition.experiment, acquisition.estimator.conclude()
+    luck = contrast_luck(experiment.model, conclusion)
+    widened = np.diag(conclusion.covariance) * (luck**2 if luck > _NOTABLE_LUCK else 1)
+    variances = dict(zip(experiment.config.names, widened, strict=True))
+    small = all(variances[name] <= error**2 for name, error in target.items())
+    return small and PASSING.isdisjoint(assess(experiment, conclusion).health)
