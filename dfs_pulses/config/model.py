@@ -70,12 +70,14 @@ class Signal(Source):
 class Noise(Source):
     """Without a `correlation_time`, the amplitude holds still during a shot.
 
-    `mean` is its steady part, and `hum` its lines, which have a random phase in each shot.
+    `mean` is its steady part, and `hum` its lines. `mean_std` says how well the steady part is
+    known. Without it, the source is cancelled exactly.
     """
 
     std: float | None = None
     correlation_time: float | None = None
     mean: float = 0.0
+    mean_std: float | None = None
     hum: HumLines = ()
 
 
@@ -171,6 +173,7 @@ class Config(Section):
         cycles: the number of flip cycles, or None to have it chosen.
         check_share: the share of the shots for runs that test the model.
         frequency: in Hz, of oscillating signals; None for steady ones.
+        line_trigger: in Hz, of the mains, if each shot starts at one phase of it.
         platform, simulation, run, instruments: the tables of those names, in SI units.
         path: the file that the config came from, if any.
     """
@@ -189,6 +192,7 @@ class Config(Section):
     position_std: tuple[Position, ...] | None = None
     check_share: float = 0.0
     frequency: float | None = None
+    line_trigger: float | None = None
     path: str | None = Field(default=None, exclude=True)
 
     @property

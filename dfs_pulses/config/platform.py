@@ -5,12 +5,23 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dfs_pulses.config.sections import Hertz, Lower, PositiveSeconds, Radians, Seconds, Section
+from dfs_pulses.config.groups import Partition, disjoint, entangled
+from dfs_pulses.config.sections import (
+    Count,
+    Hertz,
+    Lower,
+    PositiveSeconds,
+    Radians,
+    Seconds,
+    Section,
+)
 from dfs_pulses.errors import suggest
 
 _Each = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 _Probability = Annotated[float, Field(strict=True, ge=0, lt=1)]
 _Photons = Annotated[float, Field(strict=True, ge=0, le=1e5)]
+_Chance = Annotated[float, Field(strict=True, gt=0, le=1)]
+_Lists = tuple[tuple[Annotated[int, Field(strict=True, ge=0)], ...], ...]
 _Pulse = Annotated[Seconds, Field(gt=0)]
 StageName = Literal["init", "prepare", "flip", "analysis", "readout"]
 
@@ -21,6 +32,7 @@ PER_QUBIT = (
     "dephasing_time",
     "sensitivity_std",
     "detuning_std",
+    "presence",
     "counts_0",
     "counts_1",
     "readout_error_0",
@@ -48,12 +60,16 @@ class Platform(Section):
     pump_time: _Pulse
     settle_time: Seconds
 
-    preparation: Annotated[Literal["ms", "dipolar", "heralded"], Lower]
+    preparation: Annotated[Literal["ms", "dipolar", "heralded", "product"], Lower]
+    groups: Annotated[Literal["auto"] | _Lists | None, Lower] = None
+    largest_group: Count | None = None
     gate_time: _Pulse
     gate_error: _Probability
     global_pi_time: _Pulse
     dipolar_coupling: Annotated[tuple[Annotated[Hertz, Field(ge=0.01)], ...], _Each]
-    herald_probability: Annotated[float, Field(strict=True, gt=0, le=1)]
+    herald_probability: _Chance
+    attempt_time: _Pulse | None = None
+    presence: Annotated[tuple[_Chance, ...], _Each] | None = None
 
     pi_time: Annotated[tuple[_Pulse, ...], _Each]
     pulse_error: Annotated[tuple[_Probability, ...], _Each]
@@ -64,7 +80,7 @@ class Platform(Section):
     delays: dict[Annotated[str, Lower], Seconds] = Field(default_factory=dict)
     coherence_time: Annotated[tuple[PositiveSeconds, ...], _Each] | None = None
     dephasing_time: Annotated[tuple[PositiveSeconds, ...], _Each] | None = None
-    contrast: Annotated[float, Field(strict=True, gt=0, le=1)] | None = None
+    contrast: _Chance | None = None
     sensitivity_std: Annotated[tuple[_Probability, ...], _Each] | None = None
     detuning_std: Annotated[tuple[Annotated[Hertz, Field(ge=0)], ...], _Each] | None = None
 
@@ -74,7 +90,7 @@ class Platform(Section):
     counts_1: Annotated[tuple[_Photons, ...], _Each]
     readout_error_0: Annotated[tuple[_Probability, ...], _Each]
     readout_error_1: Annotated[tuple[_Probability, ...], _Each]
-    detectors: tuple[tuple[Annotated[int, Field(strict=True, ge=0)], ...], ...] = ()
+    detectors: _Lists = ()
 
     switches_source: bool = False  # set by sensing.chop, and no key of [platform]
     stages: dict[Annotated[StageName, Lower], Stage] = Field(default_factory=dict)
@@ -98,11 +114,25 @@ class Platform(Section):
         for key, size in (dict.fromkeys(PER_QUBIT, n) | {"dipolar_coupling": n - 1}).items():
             if (values := getattr(self, key)) is not None:
                 update[key] = each(key, values, size)
-        platform = self.model_copy(update=update | {"detectors": _shared(self.detectors, n)})
+        update["detectors"] = tuple(sorted(entangled(disjoint("detectors", self.detectors, n))))
+        update["groups"] = self._groups_of(n)
+        platform = self.model_copy(update=update)
         lines = dict.fromkeys(line_of(channel) for channel in platform.channels)
         for line in self.delays.keys() - lines.keys():
             raise ValueError(f"delays: unknown line {line!r}; {suggest(line, lines)}")
         return platform
+
+    def _groups_of(self, n: int) -> Literal["auto"] | Partition | None:
+        """None stands for one GHZ state of all n qubits, however the config says that."""
+        largest = self.largest_group or n
+        if not isinstance(self.groups, tuple):
+            return "auto" if largest < n else self.groups
+        groups = disjoint("groups", self.groups, n)
+        if not groups or not all(groups):
+            raise ValueError('groups: list the qubits of each, as in [[0, 3], [1, 2]], or "auto"')
+        if (size := max(map(len, groups))) > largest:
+            raise ValueError(f"groups: one has {size} qubits, but largest_group is {largest}")
+        return None if size == n else groups
 
     @property
     def qubits(self) -> int:
@@ -128,16 +158,39 @@ class Platform(Section):
     @property
     def channels(self) -> tuple[str, ...]:
         """Every channel of the built-in stages. Those named q*_i and q*_q are analog."""
-        entangling = {
-            "ms": ["entangle", "global"][: 1 + self.qubits % 2],
-            "heralded": ["entangle", "herald"],
-            "dipolar": [],
-        }[self.preparation]
         cooling = ["cool"] if self.cooling_time else []
         drives = [name for qubit in range(self.qubits) for name in self.drive_channels(qubit)]
         source = ["source"] if self.switches_source else []
-        names = ["sync", *cooling, self.pump_channel, *entangling, *drives, self.detect_channel]
+        names = [
+            "sync",
+            *cooling,
+            self.pump_channel,
+            *self._gate_lines,
+            *drives,
+            self.detect_channel,
+        ]
         return (*dict.fromkeys(names), "count", *source)
+
+    @property
+    def _gate_lines(self) -> list[str]:
+        """The lines that entangle. An odd number of ions needs `global` after its gate.
+
+        Fixed groups have numbered lines of their own. With "auto" the groups take turns on shared
+        lines, and `select0`, `select1`, … are high for the qubits that a gate addresses.
+        """
+        if self.preparation not in ("ms", "heralded"):
+            return []
+        if self.groups is None:
+            gates = {"": self.qubits % 2 == 1}
+        elif self.groups == "auto":
+            gates = {"": True}
+        else:
+            gates = {str(n): len(group) % 2 == 1 for n, group in enumerate(entangled(self.groups))}
+        lines = [f"entangle{name}" for name in gates]
+        if self.preparation == "ms":
+            lines += [f"global{name}" for name, odd in gates.items() if odd]
+        selects = [f"select{qubit}" for qubit in range(self.qubits) if self.groups == "auto"]
+        return lines + ["herald"] * bool(self.heralds) + selects
 
     @property
     def detector_groups(self) -> tuple[tuple[int, ...], ...]:
@@ -149,20 +202,20 @@ class Platform(Section):
     @property
     def measurements(self) -> tuple[str, ...]:
         """What the detectors report for each shot. Each is named after its first qubit."""
-        herald = ["herald"] if self.preparation == "heralded" else []
-        return (*(f"q{group[0]}" for group in self.detector_groups), *herald)
+        return (*(f"q{group[0]}" for group in self.detector_groups), *self.heralds)
 
+    @property
+    def heralds(self) -> tuple[str, ...]:
+        """The measurements that say whether a run's first, second, … `entangled` group was made.
 
-def _shared(detectors: tuple[tuple[int, ...], ...], n: int) -> tuple[tuple[int, ...], ...]:
-    """The groups of several qubits, in order. Raises ValueError."""
-    seen: set[int] = set()
-    for qubit in (qubit for group in detectors for qubit in group):
-        if qubit >= n:
-            raise ValueError(f"detectors: there is no qubit {qubit}; they count from 0 to {n - 1}")
-        if qubit in seen:
-            raise ValueError(f"detectors: qubit {qubit} is listed twice; give it one detector")
-        seen.add(qubit)
-    return tuple(sorted(tuple(sorted(group)) for group in detectors if len(group) > 1))
+        All share the gate `herald`. A run with fewer such groups ignores the last ones.
+        """
+        if self.preparation != "heralded":
+            return ()
+        if self.groups is None:
+            return ("herald",)
+        most = self.qubits // 2 if self.groups == "auto" else len(entangled(self.groups))
+        return tuple(f"herald{number}" for number in range(most))
 
 
 def each(key: str, values: tuple[float, ...], size: int) -> tuple[float, ...]:

@@ -66,6 +66,7 @@ def resolve(file: ConfigFile, folder: Path) -> Config:
         cycles=file.sensing.cycles,
         check_share=file.sensing.check_share,
         frequency=file.sensing.frequency,
+        line_trigger=file.sensing.line_trigger,
         platform=platform,
         simulation=make_simulation(file.simulation, sensors, signals, noises, true_platform, ratio),
         run=file.run,

@@ -65,6 +65,7 @@ class NoiseTable(SourceTable):
     std: Any = None
     correlation_time: PositiveSeconds | None = None
     mean: Any = None
+    mean_std: Any = None
     hum: Any = None
 
 
@@ -83,6 +84,7 @@ class SensingTable(Section):
     chop: bool = False
     check_share: Annotated[float, Field(strict=True, ge=0, le=0.9)] = 0.0
     frequency: Annotated[Hertz, Field(gt=0)] | None = None
+    line_trigger: Annotated[Hertz, Field(ge=1, le=1e4)] | None = None
 
 
 class SimulationTable(Section):

@@ -121,7 +121,20 @@ def make_noise(entry: NoiseTable, sensors: Sensors, signal_unit: str) -> Noise:
         mean = 0.0 if entry.mean is None else units.quantity(entry.mean, unit)
     with blame(f"{key}: hum", entry.hum):
         hum = () if entry.hum is None else hum_lines(entry.hum, unit)
-    return Noise(**shape, std=std, correlation_time=entry.correlation_time, mean=mean, hum=hum)
+    with blame(f"{key}: mean_std", entry.mean_std):
+        mean_std = None if entry.mean_std is None else units.quantity(entry.mean_std, unit)
+        if mean_std is not None and mean_std < 0:
+            raise ValueError("it cannot be negative")
+    if mean_std is not None and std is None:
+        raise InputError(f"{key}: mean_std lets this source leak, so it needs a `std` too")
+    return Noise(
+        **shape,
+        std=std,
+        correlation_time=entry.correlation_time,
+        mean=mean,
+        mean_std=mean_std,
+        hum=hum,
+    )
 
 
 def _default_unit(entry: NoiseTable, sensors: Sensors, signal_unit: str) -> str:
