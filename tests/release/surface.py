@@ -1,6 +1,6 @@
 """What a program can see of the installed dfs-pulses, as plain data.
 
-It uses only the public API, so the same code describes the first release and today's package.
+It uses only the public API, so the same code describes each release and today's package.
 """
 
 import contextlib
@@ -36,10 +36,14 @@ COMMAND_LINES = (
     "resume lab.dfs --shots 80",
     "analyze lab.dfs",
     "export lab.dfs --out lab.csv",
+    "import lab.toml lab.csv",
     "report lab.dfs",
     "fringe scan.csv",
     "study lab.toml --campaigns 2 --shots 60",
 )
+# What docs/architecture.md calls internal. Only the package itself makes a view.
+_INTERNAL = {"experiment", "outlook", "assessment"}
+_VIEWS = {"Campaign", "Plan", "Result", "Study"}
 _SCAN = "phase,q0\n" + "0,0\n1.5,1\n1.5,0\n3,1\n4.5,0\n4.5,1\n" * 10
 
 
@@ -62,7 +66,7 @@ def members(cls):
             found |= dict.fromkeys([*inspect.get_annotations(base), *assigned, *vars(base)])
     if dataclasses.is_dataclass(cls):
         found |= dict.fromkeys(field.name for field in dataclasses.fields(cls))
-    public = [name for name in found if not name.startswith(("_", "model_"))]
+    public = [x for x in found if not x.startswith(("_", "model_")) and x not in _INTERNAL]
     methods = [name for name in public if inspect.isroutine(getattr(cls, name, None))]
     return dict.fromkeys(public) | {
         name: parameters(getattr(cls, name)) for name in methods if callable(getattr(cls, name))
@@ -84,7 +88,7 @@ def describe(thing):
     found["bases"] = [base.__name__ for base in thing.__mro__ if base.__module__ == "builtins"]
     if not issubclass(thing, Exception) and not getattr(thing, "_is_protocol", False):
         call = parameters(thing)
-        if not any(name.startswith("_") for name, *_ in call):
+        if thing.__name__ not in _VIEWS and not any(name.startswith("_") for name, *_ in call):
             found["call"] = call
     return found
 
@@ -131,6 +135,19 @@ def json_keys():
     return {
         line: sorted(key_paths(json.loads(command(f"{line} --json")))) for line in COMMAND_LINES
     }
+
+
+def settings(plan):
+    """What each setting's number stands for: a row of settings.csv, and its vertex's k."""
+    keys = "vertex", "sign", "sensing_time", "theta", "source", "check"
+    rows = [[round(row[key], 9) for key in keys] for row in plan.settings()]
+    return {"vertices": plan.vertices.round(9).tolist(), "rows": rows}
+
+
+def assert_same_settings(now, then):
+    """A solver's last digits differ between computers."""
+    for key in "vertices", "rows":
+        np.testing.assert_allclose(now[key], then[key], rtol=0, atol=1e-6, err_msg=key)
 
 
 def column(path, name):

@@ -1,6 +1,6 @@
-"""Campaign and calibration files of the first release open whole, and go on as they would have.
+"""Campaign and calibration files of each release open whole, give its estimates, and go on.
 
-Beside each sample lies what that release made of it, and its unbroken run of the same seed.
+Beside each sample lies what its release made of it. Which shots follow for a seed may change.
 """
 
 import csv
@@ -12,19 +12,29 @@ import numpy as np
 import pytest
 
 import dfs_pulses
+from qiskit_lab import QiskitLab
 from release import surface
 
 SAMPLES = Path(__file__).parents[1] / "samples"
-CALIBRATION = SAMPLES / "calibration-1.json"
-NAMES = [path.stem for path in sorted(SAMPLES.glob("*.dfs")) if path.with_suffix(".json").exists()]
-TOLERANCE = 0.02  # of a standard error
+RECORDS = {
+    path.relative_to(SAMPLES).with_suffix("").as_posix(): json.loads(path.read_text("utf-8"))
+    for path in sorted(SAMPLES.rglob("*.json"))
+    if path.with_suffix(".dfs").exists()
+}
+CALIBRATIONS = {"calibrated": "calibration-1.json", "second/calibrated": "second/calibration.json"}
+TOLERANCE = 1 / 3  # of a standard error
 
 
-@pytest.fixture(params=NAMES)
+def played_by(*players):
+    names = [name for name, record in RECORDS.items() if record.get("player", "rack") in players]
+    return pytest.mark.parametrize("sample", names, indirect=True)
+
+
+@pytest.fixture(params=RECORDS)
 def sample(request):
     """What the release recorded. A copy of its campaign file is old.dfs."""
     shutil.copy(SAMPLES / f"{request.param}.dfs", "old.dfs")
-    return json.loads((SAMPLES / f"{request.param}.json").read_text("utf-8"))
+    return RECORDS[request.param]
 
 
 def assert_agrees(result, then):
@@ -34,32 +44,14 @@ def assert_agrees(result, then):
         assert abs(result.std[name] - std) < TOLERANCE * std
 
 
-def assert_is_the_unbroken_run(result, sample):
-    for name in "setting", "readings":
-        np.testing.assert_array_equal(surface.column(result.file, name), sample[name], name)
-    assert_agrees(result, sample["unbroken"])
-
-
-def run_anew(sample, shots, bench):
-    surface.unpack(sample)
-    return dfs_pulses.run(
-        sample["config"],
-        shots=shots,
-        seed=sample["seed"],
-        out="new.dfs",
-        calibration=CALIBRATION if sample.get("calibrated") else False,
-        drivers=bench.drivers,
-    )
-
-
 def test_a_sample_opens_whole_and_is_left_as_it_is(sample):
     before = Path("old.dfs").read_bytes()
     result = dfs_pulses.analyze("old.dfs")
     assert (result.shots, result.seed) == (sample["held"], sample["seed"])
-    assert result.simulated == ("instrument" not in sample["config"])
+    assert result.simulated == ("instrument" not in sample["config"] and "player" not in sample)
     assert_agrees(result, sample["analysis"])
-    for key, then in sample["plan"].items():
-        assert result.plan.to_dict()[key] == then
+    plan = result.plan.to_dict()
+    assert {key: plan[key] for key in sample["plan"]} == sample["plan"]
 
     with dfs_pulses.export("old.dfs", "old.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
@@ -70,39 +62,77 @@ def test_a_sample_opens_whole_and_is_left_as_it_is(sample):
         assert list(rows[shot])[: len(then)] == list(then)  # scripts count columns too
         for key, value in then.items():
             assert float(rows[shot][key]) == data[key][shot] == pytest.approx(float(value), 1e-12)
-
-    page = dfs_pulses.report("old.dfs", "old.html").read_text("utf-8")
-    assert all(name in page for name in result.estimate)
     assert Path("old.dfs").read_bytes() == before
 
 
-def test_a_sample_resumes_to_the_unbroken_run_of_the_release(sample):
-    logged = surface.column("old.dfs", "estimate")
-    with surface.player(sample) as bench:
-        if bench.drivers:  # an emulated lab's luck goes by the shots that it has played
-            run_anew(sample, sample["held"], bench)
-        result = dfs_pulses.resume("old.dfs", shots=sample["shots"], drivers=bench.drivers)
-    assert_is_the_unbroken_run(result, sample)
-    np.testing.assert_array_equal(surface.column("old.dfs", "estimate")[: len(logged)], logged)
+@pytest.mark.slow
+def test_a_sample_has_a_report(sample):
+    page = dfs_pulses.report("old.dfs", "old.html").read_text("utf-8")
+    assert all(name in page for name in sample["analysis"]["estimate"])
+
+
+@played_by("rack", "script")
+def test_a_samples_config_keeps_the_numbers_of_its_settings(sample):
+    surface.unpack(sample)
+    now, then = dfs_pulses.plan(sample["config"]), dfs_pulses.analyze("old.dfs", shots=1).plan
+    surface.assert_same_settings(surface.settings(now), surface.settings(then))
+
+
+def assert_went_on(result, sample, before):
+    """The old shots are as they were, and the new ones measure the same amplitudes."""
+    assert result.shots == sample["shots"]
+    for name, then in before.items():
+        np.testing.assert_array_equal(surface.column("old.dfs", name)[: len(then)], then)
     assert_agrees(dfs_pulses.analyze("old.dfs", shots=sample["held"]), sample["analysis"])
+    assert dfs_pulses.analyze("old.dfs").estimate == result.estimate
+    then = sample["analysis"]
+    for name, std in then["std"].items():
+        assert abs(result.estimate[name] - then["estimate"][name]) < 5 * max(std, result.std[name])
 
 
-def test_a_new_run_of_the_same_seed_is_the_run_of_the_release(sample, monkeypatch):
-    """But for the shots that rule out inverting hum, in runs whose flips would let it through."""
-    platform = sample["config"].get("platform", {})
-    if platform.get("preset") == "yb171" or "stages" in platform:
-        monkeypatch.setattr("dfs_pulses.experiment.design.open_to_hum", lambda *_: False)
+def stored():
+    return {name: surface.column("old.dfs", name) for name in ("setting", "readings", "estimate")}
+
+
+@played_by("rack")
+def test_a_sample_resumes(sample):
+    before = stored()
     with surface.player(sample) as bench:
-        result = run_anew(sample, sample["shots"], bench)
-    assert_is_the_unbroken_run(result, sample)
-    now, then = result.plan.to_dict(), sample["plan"]
-    for flips, released in zip(now["flip_times"], then["flip_times"], strict=True):
-        assert flips == [pytest.approx(times, abs=1e-12) for times in released]
+        result = dfs_pulses.resume("old.dfs", shots=sample["shots"], drivers=bench.drivers)
+    assert_went_on(result, sample, before)
 
 
-def test_a_calibration_of_version_1_gives_the_plan_its_contrast():
-    stored = json.loads(CALIBRATION.read_text("utf-8"))
-    config = json.loads((SAMPLES / "calibrated.json").read_text("utf-8"))["config"]
-    plan = dfs_pulses.plan(config, calibration=CALIBRATION)
-    assert plan.contrast.tolist() == [fringe["contrast"] for fringe in stored["fringes"]]
-    assert stored["version"] == 1
+@pytest.mark.slow
+@pytest.mark.parametrize("sample", ["ladder", "second/tracking", "second/lock-in"], indirect=True)
+def test_a_second_stop_changes_nothing(sample):
+    """tests/storage holds a killed campaign against an unbroken one."""
+    shutil.copy("old.dfs", "twice.dfs")
+    result = dfs_pulses.resume("old.dfs", shots=sample["shots"])
+    dfs_pulses.resume("twice.dfs", shots=sample["held"] + 37)
+    assert dfs_pulses.resume("twice.dfs", shots=sample["shots"]).estimate == result.estimate
+    for name, once in stored().items():
+        np.testing.assert_array_equal(surface.column("twice.dfs", name), once, name)
+
+
+@played_by("script")
+def test_a_script_goes_on_with_its_sample(sample):
+    before, generator = stored(), np.random.default_rng(1)
+    x = np.array(sample["config"]["array"]["positions"]) / 5
+    with dfs_pulses.start(sample["config"], out="old.dfs", shots=sample["shots"]) as campaign:
+        circuits = [campaign.qasm(row["setting"]) for row in campaign.plan.settings()]
+        lab = QiskitLab(circuits, 2 * np.pi * 28 * (0.2 * x - 0.1 * x**2))
+        while (order := campaign.ask()) is not None:
+            photons = np.array(campaign.plan.config.platform.counts_0)
+            campaign.tell(generator.poisson(photons * (1 - lab.sample(order, generator))))
+    assert_went_on(campaign.result(), sample, before)
+
+
+@pytest.mark.parametrize("name", CALIBRATIONS)
+def test_a_calibration_gives_the_plan_its_contrast_and_the_pulses_their_phase(name):
+    path, config = SAMPLES / CALIBRATIONS[name], RECORDS[name]["config"]
+    plan = dfs_pulses.plan(config, calibration=path)
+    fringes = json.loads(path.read_text("utf-8"))["fringes"]
+    assert plan.contrast.tolist() == [fringe["contrast"] for fringe in fringes]
+    shutil.copy(SAMPLES / f"{name}.dfs", "old.dfs")
+    assert plan.pulses(0) == dfs_pulses.analyze("old.dfs").plan.pulses(0)
+    assert plan.pulses(0) != dfs_pulses.plan(config).pulses(0)

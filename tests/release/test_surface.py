@@ -1,4 +1,4 @@
-"""Every program that was written against the first release still finds what it uses."""
+"""Every program that was written against a release still finds what it uses."""
 
 import importlib
 import inspect
@@ -12,8 +12,21 @@ import dfs_pulses
 from dfs_pulses.instruments import InstrumentConfig
 from release import surface
 
-RELEASED = json.loads((Path(__file__).parent / "first-release.json").read_text("utf-8"))
+RELEASES = {
+    release: json.loads((Path(__file__).parent / f"{release}-release.json").read_text("utf-8"))
+    for release in ("first", "second")
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
+
+
+def each(part):
+    """Run a test for each entry of this part of each release's record, as `name` and `then`."""
+    cases = [
+        pytest.param(name, then, id=f"{release}-{name}")
+        for release, record in RELEASES.items()
+        for name, then in record.get(part, {}).items()
+    ]
+    return pytest.mark.parametrize(("name", "then"), cases)
 
 
 def assert_callable_as_before(then, now, what):
@@ -28,10 +41,10 @@ def assert_callable_as_before(then, now, what):
     assert "required" not in defaults.values(), what
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_public_name_is_used_as_before(name):
+@each("names")
+def test_a_public_name_is_used_as_before(name, then):
     module_name, attribute = name.split(":")
-    module, then = importlib.import_module(module_name), RELEASED["names"][name]
+    module = importlib.import_module(module_name)
     assert attribute in module.__all__
     thing = getattr(module, attribute)
     now = surface.describe(thing)
@@ -61,16 +74,24 @@ def test_the_comparison_of_calls_notices_each_kind_of_break():
             assert_callable_as_before(then, surface.parameters(broken), inspect.getsource(broken))
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_a_command_keeps_its_flags(command):
-    assert set(RELEASED["flags"][command]) <= set(surface.flags(command))
+@each("flags")
+def test_a_command_keeps_its_flags(name, then):
+    assert set(then) <= set(surface.flags(name))
 
 
+@pytest.mark.slow
 def test_every_command_keeps_its_json_keys_and_compile_its_files():
     now = surface.json_keys()
-    lost = {line: set(keys) - set(now[line]) for line, keys in RELEASED["json"].items()}
-    assert not any(lost.values()), lost
-    assert set(RELEASED["compiled"]) <= {path.name for path in Path("compiled").iterdir()}
+    for record in RELEASES.values():
+        lost = {line: set(keys) - set(now[line]) for line, keys in record["json"].items()}
+        assert not any(lost.values()), lost
+        assert set(record["compiled"]) <= {path.name for path in Path("compiled").iterdir()}
+
+
+@each("settings")
+def test_an_example_keeps_the_numbers_of_its_settings(name, then):
+    now = surface.settings(dfs_pulses.plan(then["config"]))
+    surface.assert_same_settings(now, then)
 
 
 def assert_holds(thing, then, where):
@@ -90,14 +111,15 @@ def assert_holds(thing, then, where):
         assert thing == then, where
 
 
-def test_every_config_key_means_what_it_did():
-    sample = RELEASED["every_key"]
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_config_key_means_what_it_did(release):
+    sample = RELEASES[release]["every_key"]
     surface.unpack(sample)
     assert_holds(dfs_pulses.load_config(sample["config"]), sample["resolved"], "config")
 
 
-@pytest.mark.parametrize("name", RELEASED["driver_keys"])
-def test_a_driver_keeps_its_name_and_its_keys(name):
+@each("driver_keys")
+def test_a_driver_keeps_its_name_and_its_keys(name, then):
     (driver,) = entry_points(group="dfs_pulses.drivers", name=name)
 
     def complaint(key):
@@ -106,4 +128,4 @@ def test_a_driver_keeps_its_name_and_its_keys(name):
         return str(caught.value)
 
     assert "unknown key" in complaint("colour")
-    assert [key for key in RELEASED["driver_keys"][name] if "unknown key" in complaint(key)] == []
+    assert [key for key in then if "unknown key" in complaint(key)] == []
