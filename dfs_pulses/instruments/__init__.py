@@ -9,12 +9,16 @@ Calls come in this order, from worker threads, never two at once on one instrume
     prepare, connect, safe, upload, then for each block: arm, start, wait, read; safe, close
 
 The leader is armed first, then the followers, then the detectors. After a failed block every
-instrument gets safe, close, connect, safe and upload anew. If an AWG's driver hangs, a second one
-is made for it, which gets only prepare, connect, safe and close.
+instrument gets safe, close, connect, safe and upload anew. When a campaign changes its programs,
+the drivers get safe and close, and new ones are made, which begin with prepare.
+
+A call that hangs is broken off by an exception in its thread, as Ctrl-C would do, and safe follows
+it. For an AWG a second driver is made meanwhile, which gets only prepare, connect, safe and close.
 
 An `Awg` that has a `Detector`'s `read`, and a qubit's measurement in its wiring, both plays and
 counts. It gets an AWG's calls, each once, and `read`. It takes its gates from the programs'
-channels `count` and `herald`, and a `herald` in its wiring is the measurement.
+channels `count` and `herald`, and a `herald` in its wiring is the measurement, as are `herald0`,
+`herald1`, … with several groups.
 """
 
 from dfs_pulses.config.model import InstrumentConfig

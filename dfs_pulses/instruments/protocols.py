@@ -1,10 +1,11 @@
 """The protocols of AWGs and detectors, and the entry points under which drivers are found."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.metadata import entry_points
 from threading import Event
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
 
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config.model import InstrumentConfig, Simulation
@@ -16,15 +17,18 @@ if TYPE_CHECKING:
 DRIVER_GROUP = "dfs_pulses.drivers"
 LAB_GROUP = "dfs_pulses.labs"
 
+EventKind = Literal["paused", "resumed", "values"]
+
 
 @dataclass(frozen=True)
 class Block:
-    """Shots that play back to back.
+    """Shots that play in a row, without the host.
 
-    `order` (shots,) indexes the programs, and `duration` is their total in seconds. `timeout` is
-    how many seconds longer an instrument may take. `cancelled` is set when the block is given up:
-    a driver that waits should wait on it and return soon. Only a simulated lab needs `first_shot`,
-    `seed` and `times` (shots,), which holds each shot's start in seconds of lab time.
+    `order` (shots,) indexes the programs, and `duration` is their usual total in seconds. `timeout`
+    is how many seconds longer an instrument may take. `cancelled` is set when the block is given
+    up: a driver that waits should wait on it and return soon. Only a simulated lab needs
+    `first_shot`, `seed` and `times` (shots,), which holds each shot's start in seconds of lab time.
+    `report` is the rack's end of `paused` and `log`.
     """
 
     order: Ints
@@ -34,6 +38,24 @@ class Block:
     seed: int = 0
     cancelled: Event = field(default_factory=Event)
     times: Floats | None = None
+    report: Callable[[EventKind, str, Mapping[str, float]], None] = lambda *event: None
+
+    @contextmanager
+    def paused(self, reason: str) -> Iterator[None]:
+        """Wait within this while the lab is busy with something else, before the first shot.
+
+        No time-out runs meanwhile, the user is told, and lab time counts the pause. It belongs in
+        `arm`, since the instruments that are armed later then need not wait.
+        """
+        self.report("paused", reason, {})
+        try:
+            yield
+        finally:
+            self.report("resumed", reason, {})
+
+    def log(self, values: Mapping[str, float]) -> None:
+        """Have the campaign file record these values, which hold from this block on."""
+        self.report("values", "", {str(name): float(value) for name, value in values.items()})
 
 
 class Instrument(Protocol):
@@ -61,6 +83,10 @@ class Awg(Instrument, Protocol):
     One that cannot play shots back to back also has `shot_gap`, the seconds between two of them.
     No other AWG can keep step with it, so it has to be the only one. One whose `native` program
     serves every block has `one_program = True`.
+
+    A config with "line_trigger" or "attempt_time" is refused, unless the AWG has that key in its
+    `honours`. One that has `honours` is first shown the whole config, by `configure(config)`, and
+    may refuse it there. `implied` names channels that it plays without a wire of their own.
     """
 
     @property
@@ -101,7 +127,8 @@ class Detector(Instrument, Protocol):
     def read(self, block: Block) -> Mapping[str, Ints]:
         """One outcome for every gate seen since `arm`, even if these are too few or too many.
 
-        It is called when all AWGs have finished the block.
+        It is called when all AWGs have finished the block. Beside the measurements there may be
+        "valid" (shots,), which is 0 for a shot that the lab knows to be bad, and else 1.
         """
 
 

@@ -1,28 +1,30 @@
 """Playing blocks on the instruments, and leaving them safe whatever happens."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config import Config
-from dfs_pulses.errors import InputError, InstrumentError
+from dfs_pulses.errors import InstrumentError
+from dfs_pulses.instruments.crew import Crew, Fault, raise_any
+from dfs_pulses.instruments.events import Inbox, LabEvent
+from dfs_pulses.instruments.pace import shot_seconds, spare_seconds
 from dfs_pulses.instruments.protocols import LAB_GROUP, Awg, Block, Instrument, SimulatedAwg, find
-from dfs_pulses.instruments.readings import by_name, checked
-from dfs_pulses.instruments.threads import Worker, gather, undisturbed, unwinding
+from dfs_pulses.instruments.readings import VALID, by_name, checked, valid_shots
+from dfs_pulses.instruments.threads import undisturbed, unwinding
 from dfs_pulses.instruments.wiring import Wiring, gate_lengths, named
 
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop
 
-T = TypeVar("T")
 _UPLOAD_TIMEOUTS = 60  # an upload may take this many times `run.timeout`
-_HANG_TIMEOUTS = 5  # and any call this many more, before its driver is taken to hang
+_NO_LIMIT = 1e9  # seconds
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,11 @@ class Incident:
 
 
 class Rack:
-    """The instruments of a campaign: the config's own, or the simulated lab under their limits."""
+    """The instruments of a campaign: the config's own, or the simulated lab under their limits.
+
+    `on_incident` and `on_event` are called from within `play`, in its thread. After it, `began` and
+    `ended` hold the clock's readings, and `valid` (shots,) is false where a detector said so.
+    """
 
     def __init__(self, config: Config, wiring: Wiring, dry_run: bool = False) -> None:
         self.simulated = dry_run or not config.instruments
@@ -45,48 +51,67 @@ class Rack:
             self.awgs, self._detectors, self._leader = {"awg": awg}, {"detector": detector}, "awg"
         self.identities: dict[str, str] = {}
         self.on_incident: Callable[[Incident], None] = lambda incident: None
+        self.on_event: Callable[[LabEvent], None] = lambda event: None
         self._config, self._wiring = config, wiring
-        self._all: dict[str, Instrument] = {**self.awgs, **self._detectors}
         self._readings: dict[str, Ints] = {}
-        self._uploaded = False
+        self._connected = self._uploaded = False
         self.began = self.ended = 0.0
+        self.valid = np.ones(0, dtype=bool)
 
     @property
     def lab(self) -> SimulatedAwg:
         """The simulated lab, if that is what plays."""
         return cast("SimulatedAwg", self.awgs["awg"])
 
+    @property
+    def _all(self) -> dict[str, Instrument]:
+        return {**self.awgs, **self._detectors}
+
     def prepare(self, programs: Sequence["Loop"]) -> Self:
         """Refuse, offline, what the instruments cannot play, and size the blocks."""
-        self._programs, self.block_shots = programs, self._wiring.prepare(programs)
-        self._durations = np.array([float(program.duration) / 1e9 for program in programs])
+        self._adopt(programs, self._wiring.prepare(programs))
+        return self
+
+    def replace(self, programs: Sequence["Loop"]) -> None:
+        """Play these programs from the next block on. `block_shots` may change with them.
+
+        They go to new drivers, so that none can hold on to a waveform of the old ones. If those
+        refuse them with an InputError, the rack keeps the old programs.
+        """
+        wiring = self._wiring.anew()
+        block_shots = wiring.prepare(programs)
+        if not self.simulated:
+            if self._connected:
+                self._shut_down()
+            self.awgs, self._detectors = wiring.awgs, wiring.detectors
+        self._wiring = wiring
+        self._adopt(programs, block_shots)
+
+    def _adopt(self, programs: Sequence["Loop"], block_shots: int) -> None:
+        self._programs, self.block_shots, self._uploaded = programs, block_shots, False
+        durations = np.array([float(program.duration) / 1e9 for program in programs])
+        gap = 0.0 if self.simulated else self._wiring.gap
+        self._shot_seconds = shot_seconds(self._config, durations, gap)
         if self.simulated:
             self.awgs["awg"].prepare(programs)
             self._detectors["detector"].prepare(gate_lengths(programs[0]))
-        return self
-
-    @contextmanager
-    def _served(self) -> Iterator[None]:
-        self._workers = {name: Worker() for name in self._all}
-        try:
-            yield
-        finally:
-            for worker in self._workers.values():
-                worker.retire()
 
     def survey(self) -> tuple[dict[str, str], dict[str, BaseException]]:
         """Each instrument's identity or error. This sets nothing and plays nothing."""
-        with self._served():
-            found = self._each(self._all, lambda instrument: instrument.connect())
-            self._each(self._all, lambda instrument: instrument.close())
+        with closing(Crew(self._all, self._config.run.timeout)) as crew:
+            found = crew.each(self._all, lambda instrument: instrument.connect())
+            crew.each(self._all, lambda instrument: instrument.close())
         return found
 
     @contextmanager
     def running(self) -> Iterator[Self]:
         """Connect. On the way out, by an error, Ctrl-C or SIGTERM too, make every output safe."""
-        with unwinding(), self._served():
+        with unwinding(), closing(Crew(self._all, self._config.run.timeout)) as self._crew:
             try:
-                self._connect()
+                try:
+                    self._connect()
+                except Fault as fault:
+                    raise InstrumentError(str(fault)) from None
                 yield self
             except BaseException as error:
                 for note in self._shut_down():
@@ -106,65 +131,84 @@ class Rack:
         """Readings (shots, measurements). A block that fails is set aside and played again.
 
         `times` (shots,) tells a simulated lab the lab time. `meanwhile` is called while the block
-        plays, once for each attempt. Afterwards, `began` and `ended` hold the clock's readings.
+        plays, once for each attempt, and also when the lab pauses, which may last for hours.
         """
-        options, attempt = self._config.run, 0
-        callers_errors: list[InstrumentError] = []  # about instruments that are not ours
-
-        def callers_work() -> None:
-            try:
-                meanwhile()
-            except InstrumentError as error:
-                callers_errors.append(error)
-                raise
-
+        options, failures = self._config.run, 0
+        seconds = float(self._shot_seconds[order].sum())
+        timeout = options.timeout + spare_seconds(self._config, len(order))
         while True:
-            gaps = 0.0 if self.simulated else self._wiring.gap * len(order)
-            seconds = float(self._durations[order].sum()) + gaps
-            block = Block(order, seconds, options.timeout, first_shot, seed, times=times)
-            self._readings = {}
+            block = Block(order, seconds, timeout, first_shot, seed, times=times)
             try:
-                if attempt:
-                    self._shut_down()
-                    time.sleep(min(0.1 * 4 ** (attempt - 1), options.timeout))
-                    self._connect()
-                return self._play(block, callers_work)
-            except InstrumentError as error:
-                if callers_errors:
-                    raise
-                block.cancelled.set()
+                return self._attempt(block, meanwhile)
+            except Fault as fault:
                 readings = {name: values.tolist() for name, values in self._readings.items()}
-                self.on_incident(Incident(first_shot, str(error), readings))
-                if (attempt := attempt + 1) > options.retries:
+                self.on_incident(Incident(first_shot, str(fault), readings))
+                if (failures := failures + 1) > options.retries:
                     raise InstrumentError(
-                        f"the block from shot {first_shot} failed {attempt} times: {error}"
-                    ) from error
-            finally:
-                block.cancelled.set()
+                        f"the block from shot {first_shot} failed {failures} times: {fault}"
+                    ) from None
+            self._shut_down()
+            time.sleep(min(0.1 * 4 ** (failures - 1), options.timeout))
 
-    def _play(self, block: Block, meanwhile: Callable[[], None]) -> Ints:
-        loading = _UPLOAD_TIMEOUTS * block.timeout
+    def _attempt(self, block: Block, meanwhile: Callable[[], None]) -> Ints:
+        def deliver(event: LabEvent) -> None:
+            self.on_event(event)
+            if event.kind == "paused":
+                meanwhile()
+
+        self._readings = {}
+        try:
+            if not self._connected:
+                self._connect()
+            replies = self._play(block, Inbox(block.first_shot, deliver), meanwhile)
+        finally:
+            block.cancelled.set()
+        return self._checked(replies, len(block.order))
+
+    def _play(self, block: Block, inbox: Inbox, meanwhile: Callable[[], None]) -> dict[str, Any]:
+        """Each detector's reply."""
+        # Each instrument gets its own copy of the block, by which its events are known.
+        calls = {
+            name: (each, replace(block, report=partial(inbox.put, name)))
+            for name, each in self._all.items()
+        }
+
+        def begin(names: Iterable[str], call: Callable[[Any, Block], Any]) -> dict[str, Any]:
+            return self._crew.submit({name: calls[name] for name in names}, lambda x: call(*x))
+
+        finish = partial(self._crew.results, paused=inbox.paused)
+        loading = _UPLOAD_TIMEOUTS * self._config.run.timeout
         if not self._uploaded:
-            self._do(self.awgs, lambda awg: awg.upload(), loading)
+            finish(begin(self.awgs, lambda awg, _: awg.upload()), loading)
             self._uploaded = True
-        followers = dict(self.awgs)
-        leader = {self._leader: followers.pop(self._leader)}
-        listeners = {name: x for name, x in self._detectors.items() if name not in self.awgs}
+        followers = [name for name in self.awgs if name != self._leader]
+        listeners = [name for name in self._detectors if name not in self.awgs]
         # An output may glitch as it is switched on, so each listens only after its source is armed.
-        for group in leader, followers, listeners:
-            self._do(group, lambda each: each.arm(block), loading)
+        for group in [self._leader], followers, listeners:
+            finish(begin(group, lambda each, block: each.arm(block)), loading)
         # Some AWGs load a sequence only when they are started.
-        self._do(leader, lambda awg: awg.start(), 1e9 if self.simulated else loading)
-        self.began = time.time()
-        ends = self._do(self.awgs, partial(_wait, block), block.duration, meanwhile)
-        self.ended = max(ends.values())
-        shots = len(block.order)
-        for name, reply in self._do(self._detectors, lambda detector: detector.read(block)).items():
+        starting = begin([self._leader], lambda awg, _: awg.start())
+        finish(starting, _NO_LIMIT if self.simulated else loading)
+        started, playing = time.time(), begin(self.awgs, _wait)
+        meanwhile()
+        ends = finish(playing, block.duration + spare_seconds(self._config, len(block.order)))
+        self.began, self.ended = max(started, inbox.resumed), max(ends.values())
+        return finish(begin(self._detectors, lambda detector, block: detector.read(block)))
+
+    def _checked(self, replies: Mapping[str, Any], shots: int) -> Ints:
+        self.valid = np.ones(shots, dtype=bool)
+        for name, reply in replies.items():
             try:
-                self._readings |= by_name(reply, self._wired_to(name), shots)
+                readings = by_name(reply, self._wired_to(name), shots)
+                self._readings |= readings
+                if VALID in readings:
+                    self.valid &= valid_shots(readings[VALID], shots)
             except InstrumentError as error:
-                raise InstrumentError(named(name, error)) from None
-        return checked(self._config.platform, self._readings, shots)
+                raise Fault(named(name, error)) from None
+        try:
+            return checked(self._config.platform, self._readings, shots)
+        except InstrumentError as error:
+            raise Fault(str(error)) from None
 
     def _wired_to(self, detector: str) -> list[str]:
         wires = [
@@ -173,95 +217,35 @@ class Rack:
         return [name for name in self._config.platform.measurements if name in wires]
 
     def _connect(self) -> None:
-        found, errors = self._each(self._all, lambda instrument: instrument.connect())
+        found, errors = self._crew.each(self._all, lambda instrument: instrument.connect())
         self.identities |= found
-        _raise(errors)
-        self._do(self._all, lambda instrument: instrument.safe())
+        raise_any(errors)
+        self._crew.results(self._crew.submit(self._all, lambda instrument: instrument.safe()))
+        self._connected = True
 
     def _shut_down(self) -> list[str]:
         """Make safe all that was ever reached, and say where that failed."""
-        self._uploaded = False
+        self._connected = self._uploaded = False
         with undisturbed():
             reached = {name: self._all[name] for name in self.identities}
-            _, errors = self._each(reached, _make_safe)
-            idle = {name: each for name, each in self._all.items() if name not in errors}
-            for name in self.awgs.keys() & errors.keys():
-                if self._workers[name].busy and self._made_safe_by_another_driver(name):
-                    del errors[name]
-            self._each(idle, lambda instrument: instrument.close())
+            spares = {name: partial(self._make_safe_by_another_driver, name) for name in self.awgs}
+            errors = self._crew.make_safe(reached, {} if self.simulated else spares)
+            self._crew.disconnect(self._all)
         return [
             f"{named(name, error)}. Its outputs may still be on: check them by hand"
             for name, error in errors.items()
             if name in self.awgs
         ]
 
-    def _made_safe_by_another_driver(self, name: str) -> bool:
-        """A last resort for an AWG whose own driver is stuck in a call, with `safe` behind it."""
-
-        def make_safe() -> None:
-            awg = cast("Awg", self._wiring.make(name))
-            awg.prepare(self._programs)
-            with closing(awg):
-                awg.connect()
-                awg.safe()
-
-        worker = Worker()
-        attempt = worker.submit(make_safe)
-        worker.retire()
-        return not gather({name: attempt}, _HANG_TIMEOUTS * self._config.run.timeout)[1]
-
-    def _each(
-        self,
-        which: Mapping[str, T],
-        call: Callable[[T], Any],
-        seconds: float = 0,
-        early: bool = False,
-        meanwhile: Callable[[], None] = lambda: None,
-    ) -> tuple[dict[str, Any], dict[str, BaseException]]:
-        """Drivers keep their own time-outs. The limit here is for one that hangs."""
-        futures = {name: self._workers[name].submit(partial(call, which[name])) for name in which}
-        meanwhile()
-        return gather(futures, seconds + _HANG_TIMEOUTS * self._config.run.timeout, early)
-
-    def _do(
-        self,
-        which: Mapping[str, T],
-        call: Callable[[T], Any],
-        seconds: float = 0,
-        meanwhile: Callable[[], None] = lambda: None,
-    ) -> dict[str, Any]:
-        results, errors = self._each(which, call, seconds, early=True, meanwhile=meanwhile)
-        _raise(errors)
-        return results
+    def _make_safe_by_another_driver(self, name: str) -> None:
+        awg = cast("Awg", self._wiring.make(name))
+        awg.prepare(self._programs)
+        with closing(awg):
+            awg.connect()
+            awg.safe()
 
 
-def _wait(block: Block, awg: Awg) -> float:
+def _wait(awg: Awg, block: Block) -> float:
     """The clock's reading at the block's end. The caller's own work may last longer."""
     awg.wait(block)
     return time.time()
-
-
-def _make_safe(instrument: Instrument) -> None:
-    """On a fresh connection, if the old one is broken."""
-    try:
-        instrument.safe()
-    except Exception:
-        with suppress(Exception):
-            instrument.close()
-        try:
-            instrument.connect()
-            instrument.safe()
-        except Exception:
-            with suppress(Exception):
-                instrument.close()
-            raise
-
-
-def _raise(errors: Mapping[str, BaseException]) -> None:
-    for error in errors.values():
-        if not isinstance(error, InputError | InstrumentError | OSError):
-            raise error
-    if errors:
-        refused = any(isinstance(error, InputError) for error in errors.values())
-        text = "\n".join(named(name, error) for name, error in errors.items())
-        raise (InputError if refused else InstrumentError)(text)

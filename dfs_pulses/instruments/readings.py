@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dfs_pulses.arrays import Ints
 from dfs_pulses.config.platform import Platform
 from dfs_pulses.errors import InputError, InstrumentError
 
+VALID = "valid"  # in a detector's reply, beside its measurements
 _LARGEST_READING = 2**32
 
 
@@ -27,6 +29,15 @@ def by_name(reply: Any, names: list[str], shots: int) -> dict[str, Any]:
         return {name: np.asarray(values) for name, values in reply.items()}
     except ValueError:
         raise InstrumentError(f"the readings are ragged; each needs the shape ({shots},)") from None
+
+
+def valid_shots(marks: Ints, shots: int) -> NDArray[np.bool_]:
+    """(shots,) from a detector's `valid`. Raises InstrumentError unless each shot has 1 or 0."""
+    if marks.shape != (shots,):
+        raise InstrumentError(f"{VALID} has the shape {marks.shape}, for {shots} shots")
+    if marks.dtype.kind not in "biuf" or not np.isin(marks, (0, 1)).all():
+        raise InstrumentError(f"{VALID} must be 1 or 0 for each shot")
+    return marks.astype(bool)
 
 
 def checked(platform: Platform, readings: Mapping[str, Any], shots: int) -> Ints:

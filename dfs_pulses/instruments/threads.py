@@ -8,39 +8,69 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from queue import SimpleQueue
 from typing import Any
 
 _WAIT_SECONDS = 0.2  # Windows sees Ctrl-C only between waits
+
+_Calls = SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
+
+
+class _BrokenOff(BaseException):
+    """Ends a call that was given up. As with Ctrl-C, `except Exception` does not catch it."""
 
 
 class Worker:
     """Runs calls in turn. Unlike an executor's thread, a hung one does not keep Python alive."""
 
     def __init__(self) -> None:
-        self._calls: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
-        self._newest: Future[Any] | None = None
-        threading.Thread(target=self._serve, daemon=True).start()
+        self._unfinished: list[Future[Any]] = []
+        self._start(after=None)
+
+    def _start(self, after: threading.Thread | None) -> None:
+        self._calls = _Calls()
+        self._thread = threading.Thread(target=_serve, args=(self._calls, after), daemon=True)
+        self._thread.start()
 
     @property
     def busy(self) -> bool:
         """Whether some call has not returned yet."""
-        return self._newest is not None and not self._newest.done()
+        return not all(future.done() for future in self._unfinished)
 
     def submit(self, call: Callable[[], Any]) -> Future[Any]:
         """Queue a call, and return the future of its result."""
         future: Future[Any] = Future()
-        self._newest = future
+        self._unfinished = [*(x for x in self._unfinished if not x.done()), future]
         self._calls.put((future, call))
         return future
+
+    def break_off(self) -> None:
+        """Drop the queued calls, and let the one under way take no further step.
+
+        An exception is raised in its thread as soon as that runs Python again, which needs no help
+        from the driver. Later calls get a new thread, which waits for the old one to end.
+        """
+        for future in self._unfinished:
+            future.cancel()
+        self._unfinished = []
+        thread = ctypes.c_ulong(self._thread.ident or 0)
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(_BrokenOff))
+        self.retire()
+        self._start(after=self._thread)
 
     def retire(self) -> None:
         """Let the thread end once the queued calls are done."""
         self._calls.put(None)
 
-    def _serve(self) -> None:
-        while item := self._calls.get():
+
+def _serve(calls: _Calls, after: threading.Thread | None) -> None:
+    # Even if it is broken off in turn, this thread must outlast the one before it.
+    while after is not None and after.is_alive():
+        with suppress(_BrokenOff):
+            time.sleep(_WAIT_SECONDS / 10)
+    with suppress(_BrokenOff):
+        while item := calls.get():
             future, call = item
             if future.set_running_or_notify_cancel():
                 try:
@@ -50,14 +80,22 @@ class Worker:
 
 
 def gather(
-    futures: Mapping[str, Future[Any]], seconds: float, stop_early: bool = False
+    futures: Mapping[str, Future[Any]],
+    seconds: float,
+    stop_early: bool = False,
+    paused: Callable[[], bool] = lambda: False,
 ) -> tuple[dict[str, Any], dict[str, BaseException]]:
-    """Results and errors by name, after `seconds` at most or, if asked, after the first error."""
+    """Results and errors by name, after `seconds` at most or, if asked, after the first error.
+
+    `paused` is asked a few times a second and at the end. The time starts anew when it says yes.
+    """
     deadline, pending = time.monotonic() + seconds, set(futures.values())
     failed = False
     while pending and not failed and time.monotonic() < deadline:
         done, pending = wait(pending, _WAIT_SECONDS, FIRST_EXCEPTION)
         failed = stop_early and any(future.exception() for future in done)
+        if paused():
+            deadline = time.monotonic() + seconds
     results: dict[str, Any] = {}
     errors: dict[str, BaseException] = {}
     for name, future in futures.items():

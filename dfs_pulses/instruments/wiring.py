@@ -4,8 +4,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError, suggest
+from dfs_pulses.instruments.pace import shot_seconds
 from dfs_pulses.instruments.protocols import DRIVER_GROUP, Awg, Detector, Driver, find
 
 if TYPE_CHECKING:
@@ -13,6 +16,10 @@ if TYPE_CHECKING:
 
 BLOCK_SECONDS = 30  # at most this much lab time is lost with a block
 _NO_LIMIT = 10**9
+_NEEDS = {  # what an AWG must be able to do for each key that it `honours`
+    "line_trigger": "sensing.line_trigger needs an AWG that waits for a trigger before each shot",
+    "attempt_time": "platform.attempt_time needs feedback, to repeat an attempt until it succeeds",
+}
 
 
 class Wiring:
@@ -22,7 +29,7 @@ class Wiring:
     """
 
     def __init__(self, config: Config, drivers: Mapping[str, Driver] | None = None) -> None:
-        self._config = config
+        self._config, self._drivers = config, drivers
         self.awgs: dict[str, Awg] = {}
         self.detectors: dict[str, Detector] = {}
         own = {name.lower(): driver for name, driver in (drivers or {}).items()}
@@ -36,7 +43,8 @@ class Wiring:
             except InputError as error:
                 problems.append(f"instrument {entry.name!r}: {error}")
         measurements = set(config.platform.measurements) - set(config.platform.channels)
-        inputs = {"herald", *(f"q{n}" for n in range(config.qubits))}  # even of a shared detector
+        lights = (f"q{n}" for n in range(config.qubits))  # even of a shared detector
+        inputs = {"herald", *config.platform.heralds, *lights}
         players = [e.name for e in config.instruments if e.wiring.keys() - inputs]
         self.leader = next((e.name for e in config.instruments if e.leader), "")
         if not self.leader and len(players) == 1:
@@ -67,7 +75,26 @@ class Wiring:
     def make(self, name: str) -> Awg | Detector:
         """A new driver for the instrument of this name."""
         (entry,) = (entry for entry in self._config.instruments if entry.name == name)
-        return self._factories[name](entry.model_copy(update={"leader": name == self.leader}))
+        made = self._factories[name](entry.model_copy(update={"leader": name == self.leader}))
+        if isinstance(made, Awg):
+            self._configure(made)
+        return made
+
+    def _configure(self, awg: Awg) -> None:
+        config, honoured = self._config, getattr(awg, "honours", None)
+        if honoured is not None:
+            awg.configure(config)  # type: ignore[attr-defined]
+        keys = {"line_trigger": config.line_trigger, "attempt_time": config.platform.attempt_time}
+        for key, value in keys.items():
+            if value and key not in (honoured or ()):
+                raise InputError(
+                    f"{_NEEDS[key]}, and this driver has no way to; leave the key out, or play "
+                    "on ARTIQ"
+                )
+
+    def anew(self) -> "Wiring":
+        """The same instruments, with new drivers."""
+        return Wiring(self._config, self._drivers)
 
     @property
     def gap(self) -> float:
@@ -91,7 +118,7 @@ class Wiring:
     def _needless_gates(self) -> set[str]:
         """The gates that need no output, because only the AWG that plays them counts in them."""
         cabled = {wire for name, wire in self._wires(inputs=True) if name not in self.awgs}
-        return {"count", "herald"} - {"herald" if wire == "herald" else "count" for wire in cabled}
+        return {"count", "herald"} - set(map(gate_of, cabled))
 
     def _miswired(self) -> Iterator[str]:
         wanted = self._config.platform.measurements
@@ -128,6 +155,7 @@ class Wiring:
             if wire not in channels
         ]
         optional = set() if self._config.frequency else {"sync"}  # it times an oscillating signal
+        optional.update(*(getattr(awg, "implied", ()) for awg in self.awgs.values()))
         needed = set(channels) - optional - self._needless_gates()
         if loose := sorted(needed - {wire for _, wire in wires}):
             problems.append(f"no AWG plays the channels {', '.join(loose)}; add them to a `wiring`")
@@ -144,12 +172,18 @@ class Wiring:
         if problems:
             raise InputError("\n".join(problems))
         if self._config.run.block_shots is None:
-            limits.append(int(BLOCK_SECONDS * 1e9 / max(float(p.duration) for p in programs)))
+            durations = np.array([float(program.duration) / 1e9 for program in programs])
+            limits.append(int(BLOCK_SECONDS / shot_seconds(self._config, durations, 0.0).max()))
         return max(1, min(limits))
 
 
 def _gap(awg: Awg) -> float:
     return float(getattr(awg, "shot_gap", 0.0))
+
+
+def gate_of(measurement: str) -> str:
+    """The channel that is high while this measurement counts. All heralds share one."""
+    return "herald" if measurement.startswith("herald") else "count"
 
 
 def gate_lengths(program: "Loop") -> dict[str, float]:
