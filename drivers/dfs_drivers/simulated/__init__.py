@@ -2,9 +2,11 @@
 
 A shot passes through these modules, and docs/simulation.md describes their physics:
 
-    decode, programs    waveforms to pulses, and the pulses of all programs as arrays
+    waveforms           waveforms to pulses and groups, and those of all programs as arrays
     world               what is true in this lab
+    batch               the shots that are simulated together, and their luck
     signals, noise      the fields that the world makes in each shot; `fields` holds their forms
+    faults              the gates that fail in each shot, and the qubits that are absent
     gates, evolution    what pulses and fields do to the qubits; `states` holds their state
     detection           bits to readings
 

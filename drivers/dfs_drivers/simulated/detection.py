@@ -5,23 +5,25 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import pdtr
 
-from dfs_drivers.simulated.dice import Dice
-from dfs_pulses.arrays import Floats, Ints
+from dfs_drivers.simulated.batch import Dice
+from dfs_pulses.arrays import Bools, Floats, Ints
 from dfs_pulses.config.platform import Platform
 
 _LEAST_EXPOSURE = 0.5  # of a full detection; with less, a detector of bits sees every qubit dark
 
 
-def detect(bits: Ints, exposure: Floats, platform: Platform, dice: Dice) -> Ints:
+def detect(bits: Ints, present: Bools, exposure: Floats, platform: Platform, dice: Dice) -> Ints:
     """Readings (detectors, shots) of the states `bits` (qubits, shots).
 
-    `exposure` (shots,) is the share of a full detection. A detector that sees several qubits
-    reports the sum of their counts, or of their bits.
+    A qubit that is not `present` looks like its darker state. `exposure` (shots,) is the share of
+    a full detection. A detector that sees several qubits reports the sum of their counts or bits.
     """
+    dark = np.less_equal(platform.counts_1, platform.counts_0)[:, None].astype(int)
+    bits = np.where(present, bits, dark)
     mistakes, photons = dice.uniform("readout", 2, len(bits))
     seen = bits ^ (mistakes < _by_state(bits, platform.readout_error_0, platform.readout_error_1))
     if platform.readout == "bits":
-        readings = np.where(exposure >= _LEAST_EXPOSURE, seen, 1)
+        readings = np.where(exposure >= _LEAST_EXPOSURE, seen, dark)
     else:
         means = _by_state(seen, platform.counts_0, platform.counts_1) * exposure
         possible = np.outer([*platform.counts_0, *platform.counts_1], np.unique(exposure))

@@ -7,10 +7,9 @@ import numpy as np
 from dfs_drivers.simulated import gates
 from dfs_drivers.simulated.batch import Batch
 from dfs_drivers.simulated.fields import Field
-from dfs_drivers.simulated.programs import Programs
 from dfs_drivers.simulated.states import (
-    Branches,
     Dense,
+    Grouped,
     Unitary,
     after_idling,
     apply,
@@ -18,9 +17,10 @@ from dfs_drivers.simulated.states import (
     rotation,
     z_values,
 )
-from dfs_drivers.simulated.steps import LONGEST_SWING, Steps
+from dfs_drivers.simulated.waveforms.programs import Programs
+from dfs_drivers.simulated.waveforms.steps import LONGEST_SWING, Steps
 from dfs_drivers.simulated.world import NS, World
-from dfs_pulses.arrays import Complexes, Floats
+from dfs_pulses.arrays import Bools, Complexes, Floats
 from dfs_pulses.config.platform import Platform
 from dfs_pulses.errors import InputError
 
@@ -35,31 +35,43 @@ _FEWEST_SHOTS = 50  # in a batch, or NumPy's cost for each call outweighs the ar
 def batch_size(programs: Programs, platform: Platform) -> int:
     """How many shots to simulate at once."""
     n = platform.qubits
-    exact_gate = platform.preparation == "ms" and n <= gates.EXACT_GATE_QUBITS
     cached = _CACHED_VALUES // n
-    if exact_gate or platform.preparation == "dipolar":
+    if platform.preparation == "dipolar":
         cached = min(cached, _CACHED_AMPLITUDES // 2**n)
+    elif platform.preparation == "ms":
+        exact = programs.size[programs.size <= gates.EXACT_GATE_QUBITS]
+        amplitudes = (2 ** exact[exact > 0]).sum() // len(programs.duration)  # in a mean shot
+        cached = min(cached, _CACHED_AMPLITUDES // max(1, int(amplitudes)))
     longest = max(programs.pulses * n, len(programs.knots))
     return max(_FEWEST_SHOTS, min(cached, _MOST_VALUES // longest))
 
 
-def final_state(world: World, batch: Batch, field: Field, lock_in: bool) -> Dense | Branches:
-    """The state of each shot after its last pulse, if its preparation has worked."""
+def final_state(
+    world: World, batch: Batch, field: Field, lock_in: bool, present: Bools
+) -> Dense | Grouped:
+    """The state of each shot after its last pulse, if its preparation has worked.
+
+    A qubit that is not `present` (qubits, shots) has no part in a gate or a coupling, and its own
+    bit means nothing. A heralded state loses it only after the herald, which leaves the others as
+    if it had not been read.
+    """
     platform = world.simulation.platform
     omega = field.omega if lock_in or _moves_during_a_pulse(field, platform) else 0.0
     steps = batch.programs.steps(omega)
     unitaries = _step_unitaries(world, batch, field, steps)
     if platform.preparation == "dipolar":
-        return _with_coupling(platform, batch, steps, unitaries)
-    state: Dense | Branches
-    if platform.preparation == "heralded":
-        state = gates.heralded(platform.qubits, batch)
+        return _with_coupling(platform, batch, steps, unitaries, present)
+    state = Grouped(platform.qubits, len(batch.order), [])
+    if platform.preparation == "ms":
+        for groups in batch.groups(present):
+            state.parts.append((groups.places, gates.molmer_sorensen(batch, groups, field, omega)))
     else:
-        state = gates.molmer_sorensen(platform.qubits, batch, field, omega)
+        for groups in batch.groups():
+            state.parts.append((groups.places, gates.heralded(batch, groups)))
     # Without a coupling, all that follows the gate is one unitary for each qubit.
     local = in_sequence(next(unitaries))
-    for group in unitaries:
-        local = apply(in_sequence(group), *local)
+    for chunk in unitaries:
+        local = apply(in_sequence(chunk), *local)
     state.turn(local)
     return state
 
@@ -71,25 +83,25 @@ def _moves_during_a_pulse(field: Field, platform: Platform) -> bool:
 
 
 def _step_unitaries(world: World, batch: Batch, field: Field, steps: Steps) -> Iterator[Unitary]:
-    """Each step with the idle time before it, in groups of the shape (steps, qubits, shots)."""
+    """Each step with the idle time before it, in chunks of the shape (steps, qubits, shots)."""
     order = batch.order
     areas, kick = _pulse_areas(world, batch), _phase_kick(world, batch)
-    reached = field.phase(batch.programs.gate_end[None, None, order])
+    reached = field.phase(batch.programs.gate_end.take(order, axis=-1)[None])
     size = max(1, _CACHED_VALUES // kick.size)
     for first in range(0, len(steps.turn), size):
-        group = slice(first, first + size)
-        phases = field.phase(steps.times[:, group].take(order, axis=-1))
-        turn, phase = steps.turn[group].take(order, axis=-1), phases[-1] - phases[0]
+        chunk = slice(first, first + size)
+        phases = field.phase(steps.times[:, chunk].take(order, axis=-1))
+        turn, phase = steps.turn[chunk].take(order, axis=-1), phases[-1] - phases[0]
         if areas is not None:
-            turn *= np.take_along_axis(areas, steps.pulse[group].take(order, axis=-1), axis=0)
+            turn *= np.take_along_axis(areas, steps.pulse[chunk].take(order, axis=-1), axis=0)
         if steps.slope_weight is not None and steps.bend_weight is not None:
             weights = (
-                w[group].take(order, axis=-1) for w in (steps.slope_weight, steps.bend_weight)
+                w[chunk].take(order, axis=-1) for w in (steps.slope_weight, steps.bend_weight)
             )
             turn, phase = _as_if_steady(turn, phases, *weights)
         idle = phases[0] - np.concatenate([reached, phases[-1, :-1]])
-        if steps.opens_last_pulse[group].any():
-            idle += kick * steps.opens_last_pulse[group].take(order, axis=-1)
+        if steps.opens_last_pulse[chunk].any():
+            idle += kick * steps.opens_last_pulse[chunk].take(order, axis=-1)
         reached = phases[-1, -1:]
         yield after_idling(rotation(turn, phase), idle)
 
@@ -110,9 +122,11 @@ def _phase_kick(world: World, batch: Batch) -> Floats:
     rate = world.flaws.decay_rate
     kick = np.zeros((len(rate), len(batch.order)))
     if rate.any():
-        rms = np.sqrt(2 * rate * batch.programs.exposed)[:, batch.order]
+        rms = np.sqrt(2 * rate * batch.programs.exposed.take(batch.order, axis=-1))
         kick = rms * batch.dice.normal("dephasing", len(rate))
-    kick[0] -= world.simulation.phase_offset  # an odd number of flips has turned qubit 0 over
+    if offset := world.simulation.phase_offset:
+        # On the first qubit of each group, which an odd number of flips has turned over.
+        kick -= offset * batch.programs.leads[:, batch.order]
     return kick
 
 
@@ -137,7 +151,7 @@ def _as_if_steady(
 
 
 def _with_coupling(
-    platform: Platform, batch: Batch, steps: Steps, unitaries: Iterator[Unitary]
+    platform: Platform, batch: Batch, steps: Steps, unitaries: Iterator[Unitary], present: Bools
 ) -> Dense:
     """The steps while neighbours stay coupled by H = 2π J Z Z / 4.
 
@@ -150,14 +164,18 @@ def _with_coupling(
             f"the simulated lab follows a dipolar preparation for up to {MAX_DIPOLAR_QUBITS} "
             f'qubits, not {n}; use platform.preparation = "heralded"'
         )
-    z = z_values(n)
-    energies = (z[:, :-1] * z[:, 1:]) @ (2 * np.pi * np.array(platform.dipolar_coupling) / NS / 4)
-    played, which = np.unique(batch.order, return_inverse=True)
+    # Shots are alike if they have the same program and the same qubits.
+    kinds = batch.order * 2**n + 2 ** np.arange(n) @ present
+    _, examples, which = np.unique(kinds, return_index=True, return_inverse=True)
+    linked = (present[:-1] & present[1:])[:, examples]
+    couplings = 2 * np.pi * np.array(platform.dipolar_coupling)[:, None] / NS * linked
+    z, played = z_values(n), batch.order[examples]
+    energies = (z[:, :-1] * z[:, 1:]) @ couplings / 4
     middles = steps.times[:, :, 0, played].mean(axis=0)
     waits = np.diff(middles, axis=0, prepend=middles[:1])
-    each_step = (unitary for group in unitaries for unitary in zip(*group, strict=True))
+    each_step = (unitary for chunk in unitaries for unitary in zip(*chunk, strict=True))
     state = Dense(n, len(batch.order))
     for wait, unitary in zip(waits, each_step, strict=True):
-        state.amplitudes *= np.exp(-1j * energies[:, None] * wait).take(which, axis=1)
+        state.amplitudes *= np.exp(-1j * energies * wait).take(which, axis=1)
         state.turn(unitary)
     return state

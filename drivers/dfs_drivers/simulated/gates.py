@@ -1,6 +1,7 @@
 """The state that the entangling pulse leaves: a heralded source's, or a Mølmer-Sørensen gate's.
 
 A full gate is exp(-i π/4 Σ X_i X_j), summed over the pairs, and the fields act all through it.
+Each function makes the states of all groups of one size, n, side by side.
 `omega` is the fastest oscillation to resolve, in rad/ns, or 0 if the fields' means will do.
 """
 
@@ -11,7 +12,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.special import betainc, gammaln, jv
 
-from dfs_drivers.simulated.batch import Batch
+from dfs_drivers.simulated.batch import Batch, Groups
 from dfs_drivers.simulated.fields import Field
 from dfs_drivers.simulated.states import Branches, Dense, Unitary, rotation, z_values
 from dfs_pulses.arrays import Complexes, Floats
@@ -25,52 +26,54 @@ _FIRST_ORDER_PARTS = 8  # of each step, where the field is weighted by its mean 
 _NEGLIGIBLE = 1e-11  # a term of the Chebyshev series
 
 
-def heralded(n: int, batch: Batch) -> Branches:
-    """|0…0⟩ + |1…1⟩ at the pulse's end, or |0…0⟩ in shots without one."""
-    played = batch.programs.gate_area[batch.order] != 0
-    return Branches(_about_x(np.zeros((n, len(played)))), played + 0j)
+def heralded(batch: Batch, groups: Groups) -> Branches:
+    """|0…0⟩ + |1…1⟩ at the pulse's end, or |0…0⟩ in groups without one."""
+    return Branches(_about_x(np.zeros(groups.places.shape)), (_areas(batch, groups) != 0) + 0j)
 
 
-def molmer_sorensen(n: int, batch: Batch, field: Field, omega: float) -> Dense | Branches:
+def molmer_sorensen(batch: Batch, groups: Groups, field: Field, omega: float) -> Dense | Branches:
     """The state at the gate's end."""
-    programs = batch.programs
-    longest = float(np.max(programs.gate_end - programs.gate_start))
-    steps = max(_FEWEST_STEPS, math.ceil(omega * longest / _LONGEST_SWING)) if omega else 0
-    engine = _exact if n <= EXACT_GATE_QUBITS else _to_first_order
-    return engine(n, batch, field, steps)
+    steps = 0
+    if omega:
+        longest = float(np.max(batch.programs.gate_end - batch.programs.gate_start))
+        steps = max(_FEWEST_STEPS, math.ceil(omega * longest / _LONGEST_SWING))
+    engine = _exact if groups.size <= EXACT_GATE_QUBITS else _to_first_order
+    return engine(batch, groups, field, steps)
 
 
-def _phases(batch: Batch, field: Field, parts: int) -> Iterator[Floats]:
-    """What the field adds to each qubit (qubits, shots), in each of the gate's equal parts."""
-    start, end = (
-        t[None, batch.order] for t in (batch.programs.gate_start, batch.programs.gate_end)
-    )
+def _areas(batch: Batch, groups: Groups) -> Floats:
+    return np.asarray(batch.programs.gate_area[groups.number, batch.order[groups.shot]])
+
+
+def _phases(batch: Batch, groups: Groups, field: Field, parts: int) -> Iterator[Floats]:
+    """What the field adds to each qubit (n, groups), in each of its gate's equal parts."""
+    start, end = (t[:, batch.order] for t in (batch.programs.gate_start, batch.programs.gate_end))
     reached = field.phase(start)
     for part in range(1, parts + 1):
         before, reached = reached, field.phase(start + (end - start) * (part / parts))
-        yield reached - before
+        yield (reached - before).take(groups.places)
 
 
-def _exact(n: int, batch: Batch, field: Field, steps: int) -> Dense:
+def _exact(batch: Batch, groups: Groups, field: Field, steps: int) -> Dense:
     """The gate and the fields together, on the states of even parity, which neither leaves."""
-    areas = batch.programs.gate_area[batch.order]
+    n, areas = groups.size, _areas(batch, groups)
     even = z_values(n).prod(axis=1) > 0
     vectors: Floats | Complexes = np.zeros((2 ** (n - 1), len(areas)))
     vectors[0] = 1
-    for phases in _magnus_phases(batch, field, steps) if steps else _phases(batch, field, 1):
+    parts = _phases(batch, groups, field, max(2 * steps, 1))
+    for phases in _magnus_phases(parts) if steps else parts:
         vectors = _evolve(vectors, _FULL_ANGLE * areas / max(2 * steps, 1), phases)
     state = Dense(n, len(areas))
     state.amplitudes[even] = vectors
     return state
 
 
-def _magnus_phases(batch: Batch, field: Field, steps: int) -> Iterator[Floats]:
+def _magnus_phases(halves: Iterator[Floats]) -> Iterator[Floats]:
     """Phases for two halves of each step, with which steady fields act as the true one does.
 
     This is the commutator-free Magnus method of fourth order: each half gets half of the step's
     phase, less or plus 2/3 of the difference between the true halves.
     """
-    halves = _phases(batch, field, 2 * steps)
     for early, late in zip(halves, halves, strict=True):
         mean, tilt = (early + late) / 2, (late - early) * 2 / 3
         yield mean - tilt
@@ -119,20 +122,23 @@ def _bessel_weights(radius: float) -> Floats:
     return np.asarray(weights[: max(2, np.flatnonzero(np.abs(weights) > _NEGLIGIBLE)[-1] + 1)])
 
 
-def _to_first_order(n: int, batch: Batch, field: Field, steps: int) -> Branches:
+def _to_first_order(batch: Batch, groups: Groups, field: Field, steps: int) -> Branches:
     """A full gate is a turn of every qubit by nπ/2 about x, times (1 + i X…X) / √2."""
-    areas = batch.programs.gate_area[batch.order]
+    n, areas = groups.size, _areas(batch, groups)
     played = areas != 0
     a, b = _about_x(played[None] * (n * np.pi / 2))
     phases = np.zeros((n, len(areas)))
     if n % 2 == 0:  # for odd n the gate takes up no phase to first order
         weights = _sensing_weights(n, max(1, steps * _FIRST_ORDER_PARTS))
-        for weight, part in zip(weights, _phases(batch, field, len(weights)), strict=True):
+        parts = _phases(batch, groups, field, len(weights))
+        for weight, part in zip(weights, parts, strict=True):
             phases += weight * part
     precession, _ = rotation(np.zeros(1, dtype=complex), phases)
     # A gate of the wrong area leaves the GHZ state only in part; the rest has a random sign.
-    kept = np.array([_ghz_overlap(n, area) for area in batch.programs.gate_area.tolist()])
-    sign = np.where(batch.dice.uniform("gate area") < (1 + kept[batch.order]) / 2, 1, -1)
+    distinct, which = np.unique(areas, return_inverse=True)
+    kept = np.array([_ghz_overlap(n, area) for area in distinct.tolist()])[which]
+    luck = batch.dice.uniform("gate area", len(batch.programs.size))[groups.number, groups.shot]
+    sign = np.where(luck < (1 + kept) / 2, 1, -1)
     return Branches((a * precession, b * precession.conj()), 1j * sign * played)
 
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dfs_drivers.common.traces import render
 from dfs_drivers.simulated.lab import SimulatedLab
+from dfs_drivers.simulated.waveforms.sampling import sample
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config import Config
 from dfs_pulses.config.model import Simulation
@@ -49,7 +49,8 @@ class SimulatedAwg(_Simulated):
 
     def upload(self) -> None:
         if not len(self._places):
-            shots = (render(program, self.lab.channels) for program in self._programs)
+            self.lab.clear()
+            shots = sample(self._programs, self.lab.channels)
             self._places = np.array([self.lab.add(traces) for traces in shots])
 
     def arm(self, block: Block) -> None:

@@ -5,16 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from dfs_drivers.common.traces import Trace
-from dfs_drivers.simulated import noise, signals
-from dfs_drivers.simulated.batch import Batch
-from dfs_drivers.simulated.decode import Shot, decode
+from dfs_drivers.simulated import faults, noise, signals
+from dfs_drivers.simulated.batch import Batch, Dice
 from dfs_drivers.simulated.detection import detect
-from dfs_drivers.simulated.dice import Dice
 from dfs_drivers.simulated.evolution import batch_size, final_state
 from dfs_drivers.simulated.fields import Total
-from dfs_drivers.simulated.programs import Programs
-from dfs_drivers.simulated.states import Branches, Dense
-from dfs_drivers.simulated.world import NS, World, true_world, with_measured_contrast
+from dfs_drivers.simulated.states import Dense, Grouped
+from dfs_drivers.simulated.waveforms.decode import Decoder, Shot
+from dfs_drivers.simulated.waveforms.programs import Programs
+from dfs_drivers.simulated.world import NS, World, true_world, without_stated_losses
 from dfs_pulses.arrays import Bools, Floats, Ints
 from dfs_pulses.config import Config
 from dfs_pulses.config.model import Simulation
@@ -35,9 +34,14 @@ class SimulatedLab:
     def __init__(self, config: Config) -> None:
         self.channels = config.platform.channels
         self._config, self._platform = config, config.simulation.platform
+        self.clear()
+        self.set_world(config.simulation)
+
+    def clear(self) -> None:
+        """Forget the added waveforms. The world and the clock stay as they are."""
+        self._decoder = Decoder(self._platform)
         self._shots: list[Shot] = []
         self._tables: Programs | None = None
-        self.set_world(config.simulation)
 
     def set_world(self, simulation: Simulation) -> None:
         """Become another lab on the same platform, at lab time 0, and keep the added waveforms."""
@@ -49,12 +53,12 @@ class SimulatedLab:
         self.truth = np.array(simulation.truth)
         self._clock = 0
         self._world = self._entangled_world = true_world(self._config, simulation)
-        if (contrast := self._platform.contrast) is not None:
-            self._entangled_world = with_measured_contrast(self._world, self._config, contrast)
+        if self._platform.contrast is not None:
+            self._entangled_world = without_stated_losses(self._world, self._config)
 
     def add(self, traces: Mapping[str, Trace]) -> int:
         """Take the output of one shot, by channel, and return its index for `play`."""
-        shot = decode(traces, self._platform)
+        shot = self._decoder.decode(traces)
         if self._config.frequency is not None and shot.sync is None:
             raise InputError(
                 "sensing.frequency locks the signals' source to the rising edge of `sync`, but "
@@ -76,7 +80,7 @@ class SimulatedLab:
         programs, names = self._programs(), self._platform.measurements
         starts = self._advance_clock(programs.duration[order], times)
         readings = np.empty((len(names), len(order)), dtype=int)
-        size = batch_size(programs, self._platform)
+        size = self._batch_size
         for first in range(0, len(order), size):
             part = slice(first, first + size)
             dice = Dice(seed, first_shot + first, len(order[part]))
@@ -91,18 +95,24 @@ class SimulatedLab:
     def probabilities(self, index: int, shots: int = 1, seed: int = 0) -> Floats:
         """The chance (2ⁿ,) of each bit string, without failed preparations and readout errors.
 
-        It is the mean over `shots` independent draws of the noise, all at lab time 0.
+        It is the mean over `shots` independent draws of the noise, all at lab time 0, and with
+        every qubit present.
         """
         programs, start = self._programs(), np.zeros(shots, dtype=np.int64)
         batch = Batch(
             programs, np.full(shots, index), start, Dice(seed, 0, shots), np.arange(shots)
         )
-        world = self._entangled_world if programs.entangles[index] else self._world
-        return np.asarray(self._state(world, batch).probabilities().mean(axis=1))
+        world = self._entangled_world if programs.senses[:, index].any() else self._world
+        present = np.ones((self._platform.qubits, shots), dtype=bool)
+        return np.asarray(self._state(world, batch, present).probabilities().mean(axis=1))
 
     def _programs(self) -> Programs:
         if self._tables is None:
             self._tables = Programs(self._shots, self._platform)
+            self._batch_size = batch_size(self._tables, self._platform)
+            self._gate_chance = faults.gate_chance(
+                self._tables, self._entangled_world, self._config.platform
+            )
         return self._tables
 
     def _advance_clock(self, durations: Ints, times: Floats | None) -> Ints:
@@ -118,32 +128,30 @@ class SimulatedLab:
     def _readings(self, batch: Batch) -> Ints:
         """(measurements, shots)"""
         platform, programs, order = self._platform, batch.programs, batch.order
-        herald_luck, gate_luck = batch.dice.uniform("preparation", 2)
-        prepared = gate_luck < self._entangled_world.flaws.ghz_chance
-        heralds: list[Bools] = []
-        if platform.preparation == "heralded":
-            chance = platform.herald_probability * np.minimum(programs.gate_area[order], 1)
-            heralds = [herald_luck < chance]
-            prepared &= heralds[0]
-        intact = programs.coherent[order] & (prepared | ~programs.entangles[order])
+        prepared, heralds = faults.preparation(self._world, batch, self._gate_chance)
+        present = faults.presence(self._world, batch)
         luck = batch.dice.uniform("projection", platform.qubits)
-        bits = np.where(intact, self._measure(batch, luck), luck < 0.5)
-        return np.vstack([detect(bits, programs.exposure[order], platform, batch.dice), *heralds])
+        intact = programs.coherent[order] & prepared
+        bits = np.where(intact, self._measure(batch, present, luck), luck < 0.5)
+        readings = detect(bits, present, programs.exposure[order], platform, batch.dice)
+        return np.vstack([readings, heralds])
 
-    def _measure(self, batch: Batch, luck: Floats) -> Ints:
+    def _measure(self, batch: Batch, present: Bools, luck: Floats) -> Ints:
         """Bits (qubits, shots). A measured contrast does not apply to reference shots."""
-        bits = self._state(self._entangled_world, batch).measure(luck)
-        references = ~batch.programs.entangles[batch.order]
-        if self._entangled_world is not self._world and references.any():
-            bits = np.where(references, self._state(self._world, batch).measure(luck), bits)
+        bits = self._state(self._entangled_world, batch, present).measure(luck)
+        if self._entangled_world is not self._world:
+            references = ~batch.programs.senses[:, batch.order].any(axis=0)
+            if references.any():
+                plain = self._state(self._world, batch, present).measure(luck)
+                bits = np.where(references, plain, bits)
         return bits
 
-    def _state(self, world: World, batch: Batch) -> Dense | Branches:
+    def _state(self, world: World, batch: Batch, present: Bools) -> Dense | Grouped:
         truth = np.asarray(self.truth, dtype=float)
         fields = [signals.signal_field(self._config, world, truth, batch)]
         fields += [field for model in noise.MODELS for field in model(world, batch)]
         lock_in = self._config.frequency is not None
-        return final_state(world, batch, Total(fields, self._platform.qubits), lock_in)
+        return final_state(world, batch, Total(fields, self._platform.qubits), lock_in, present)
 
 
 def _whole_ns(seconds: Floats) -> Ints:

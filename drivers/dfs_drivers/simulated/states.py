@@ -141,6 +141,43 @@ class Branches:
         return (first * scale).prod(axis=0), self.weight * (second * scale).prod(axis=0)
 
 
+@dataclass(frozen=True)
+class Grouped:
+    """Groups of qubits that are not entangled with each other.
+
+    Each of the `parts` holds all groups of one size: their `Groups.places`, and one state whose
+    last axis runs over those groups. A qubit in no part shows the bit 0.
+    """
+
+    qubits: int
+    shots: int
+    parts: list[tuple[Ints, Dense | Branches]]
+
+    def turn(self, unitary: Unitary) -> None:
+        """Apply a unitary (qubits, shots) to each qubit."""
+        for places, state in self.parts:
+            state.turn((unitary[0].take(places), unitary[1].take(places)))
+
+    def probabilities(self) -> Floats:
+        """(2ⁿ, shots) of each bit string."""
+        bits = (z_values(self.qubits).T < 0).astype(int)
+        chances = np.ones((self.shots, 2**self.qubits))
+        for places, state in self.parts:
+            own = np.zeros((places.shape[1], 2**self.qubits), dtype=int)  # the group's bit string
+            for qubits in places // self.shots:
+                own = 2 * own + bits[qubits]
+            factors = np.take_along_axis(state.probabilities().T, own, axis=1)
+            np.multiply.at(chances, places[0] % self.shots, factors)
+        return chances.T
+
+    def measure(self, uniform: Floats) -> Ints:
+        """Bits (n, shots) from uniform numbers (n, shots)."""
+        bits = np.zeros(uniform.size, dtype=int)
+        for places, state in self.parts:
+            bits[places] = state.measure(uniform.take(places))
+        return bits.reshape(uniform.shape)
+
+
 def _choose(uniform: Floats, chance: Floats) -> tuple[Bools, Floats]:
     """An event of this chance, and what is left of the number, which is uniform again."""
     happens = uniform < chance

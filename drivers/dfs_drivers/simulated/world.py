@@ -34,13 +34,15 @@ class Flaws:
     """What a platform does wrong. The arrays are (qubits, 1).
 
     Attributes:
-        ghz_chance: that the preparation works; the bits are random otherwise.
+        link_chance: a gate on m qubits works with this chance to the power m - 1.
+        presence: the chance that a qubit takes part in a shot.
         pulse_error: the rms relative error of a pulse's area.
         decay_rate: 1 / T2, per ns.
         detuning_rms: of a local shift that holds through a shot.
     """
 
-    ghz_chance: float
+    link_chance: float
+    presence: Floats
     pulse_error: Floats
     decay_rate: Floats
     detuning_rms: Floats
@@ -94,7 +96,8 @@ def _flaws(platform: Platform) -> Flaws:
         return np.asarray(1 / NS / np.array(times or [np.inf] * platform.qubits))[:, None]
 
     return Flaws(
-        ghz_chance=(1 - platform.gate_error) ** (platform.qubits - 1),
+        link_chance=1.0 if platform.preparation == "product" else 1 - platform.gate_error,
+        presence=np.array(platform.presence or [1.0] * platform.qubits)[:, None],
         pulse_error=np.array(platform.pulse_error)[:, None],
         decay_rate=rate(platform.coherence_time),
         # A Gaussian shift of rms σ leaves the coherence exp(-σ²t²/2), which is exp(-(t/T2*)²).
@@ -102,19 +105,23 @@ def _flaws(platform: Platform) -> Flaws:
     )
 
 
-def with_measured_contrast(world: World, config: Config, contrast: float) -> World:
+def without_stated_losses(world: World, config: Config) -> World:
     """The world of the entangled shots, when a measured `contrast` replaces the prediction.
 
     That one figure stands for every loss that the config states. So these losses are taken out,
-    and the preparation works with the chance `contrast`. What the lab has beyond them stays.
+    and what the lab has beyond them stays. So does what shapes the fringe: absent qubits, and the
+    noise on a product state.
     """
     true, stated = world.flaws, _flaws(config.platform)
     flaws = Flaws(
-        ghz_chance=contrast * min(true.ghz_chance / stated.ghz_chance, 1.0),
+        link_chance=min(true.link_chance / stated.link_chance, 1.0),
+        presence=true.presence,
         pulse_error=_rms_beyond(true.pulse_error, stated.pulse_error),
         decay_rate=np.maximum(true.decay_rate - stated.decay_rate, 0),
         detuning_rms=_rms_beyond(true.detuning_rms, stated.detuning_rms),
     )
+    if config.platform.preparation == "product":
+        return replace(world, flaws=flaws)
     pairs = zip(world.noises, config.noises, strict=True)
     noises = tuple(part for pair in pairs for part in _unstated_parts(*pair))
     return replace(world, noises=noises, flaws=flaws)

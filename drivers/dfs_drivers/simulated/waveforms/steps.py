@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import spherical_jn
 
-from dfs_drivers.simulated.decode import Drive, Shot
+from dfs_drivers.simulated.waveforms.drives import Track
 from dfs_pulses.arrays import Bools, Complexes, Floats, Ints
 from dfs_pulses.config.platform import Platform
 
@@ -41,32 +42,29 @@ class Steps:
     bend_weight: Floats | None
 
 
-@dataclass(frozen=True)
-class _Track:
-    """The steps of one qubit in one program. `pulse` counts back from its last, which is -1."""
-
-    start: Floats
-    end: Floats
-    turn: Complexes
-    pulse: Ints
-
-
-def lay_out(shots: Sequence[Shot], pulses: int, omega: float, platform: Platform) -> Steps:
+def lay_out(
+    programs: Sequence[Sequence[Track]],
+    gate_end: Floats,
+    pulses: int,
+    omega: float,
+    platform: Platform,
+) -> Steps:
     """Steps that resolve a field of `omega` rad/ns, for at most `pulses` pulses on a qubit.
 
-    The qubits of a program have their steps at the same times if they are coupled.
+    A qubit's steps follow its `gate_end` (qubits, programs). The qubits of a program have their
+    steps at the same times if they are coupled.
     """
     coupled = platform.preparation == "dipolar"
-    programs = [[_track(drives) for drives in shot.drives] for shot in shots]
     if omega:
         largest = _largest_coupled_turn(platform, pulses) if coupled else _LARGEST_TURN
-        programs = [[_refined(track, omega, largest) for track in tracks] for tracks in programs]
+        refined = cache(partial(_refined, omega=omega, largest_turn=largest))
+        programs = [[refined(track) for track in tracks] for tracks in programs]
     if coupled:
         programs = [_on_common_times(tracks) for tracks in programs]
 
     count = max(1, *(len(track.turn) for tracks in programs for track in tracks))
     shape = (count, len(programs[0]), len(programs))
-    start = np.zeros(shape) + [shot.gate.end for shot in shots]
+    start = np.zeros(shape) + gate_end
     end, turn, pulse = start.copy(), np.zeros(shape, dtype=complex), np.zeros(shape, dtype=int)
     for index, tracks in enumerate(programs):
         for qubit, track in enumerate(tracks):
@@ -89,17 +87,7 @@ def _largest_coupled_turn(platform: Platform, pulses: int) -> float:
     return _LARGEST_COUPLED_TURN / math.sqrt(max(coupling / _SAFE_COUPLING, 1.0))
 
 
-def _track(drives: Sequence[Drive]) -> _Track:
-    none = np.zeros(0)
-    return _Track(
-        start=np.concatenate([none, *(drive.edges[:-1] for drive in drives)]),
-        end=np.concatenate([none, *(drive.edges[1:] for drive in drives)]),
-        turn=np.concatenate([none + 0j, *(drive.turns for drive in drives)]),
-        pulse=np.repeat(np.arange(-len(drives), 0), [len(drive.turns) for drive in drives]),
-    )
-
-
-def _refined(track: _Track, omega: float, largest_turn: float) -> _Track:
+def _refined(track: Track, omega: float, largest_turn: float) -> Track:
     """Each step cut into as many equal parts as the limits ask for."""
     length = track.end - track.start
     needed = np.maximum(omega * length / LONGEST_SWING, np.abs(track.turn) / largest_turn)
@@ -107,22 +95,22 @@ def _refined(track: _Track, omega: float, largest_turn: float) -> _Track:
     step = np.repeat(np.arange(len(parts)), parts)
     part = np.arange(len(step)) - (np.cumsum(parts) - parts)[step]
     start, end = (track.start[step] + length[step] * (part + i) / parts[step] for i in (0, 1))
-    return _Track(start, end, track.turn[step] / parts[step], track.pulse[step])
+    return Track(start, end, track.turn[step] / parts[step], track.pulse[step])
 
 
-def _on_common_times(tracks: list[_Track]) -> list[_Track]:
+def _on_common_times(tracks: Sequence[Track]) -> list[Track]:
     """A step for all qubits between any two edges, as long as any of them is driven."""
     edges = np.unique(np.concatenate([times for t in tracks for times in (t.start, t.end)]))
     cut = [_cut(track, edges[:-1], edges[1:]) for track in tracks]
     driven = np.any([track.turn != 0 for track in cut], axis=0)
-    return [_Track(t.start[driven], t.end[driven], t.turn[driven], t.pulse[driven]) for t in cut]
+    return [Track(t.start[driven], t.end[driven], t.turn[driven], t.pulse[driven]) for t in cut]
 
 
-def _cut(track: _Track, start: Floats, end: Floats) -> _Track:
+def _cut(track: Track, start: Floats, end: Floats) -> Track:
     """The track on finer steps, with a turn of zero where it is idle."""
     if not len(track.turn):
-        return _Track(start, end, np.zeros(len(start), dtype=complex), np.full(len(start), -1))
+        return Track(start, end, np.zeros(len(start), dtype=complex), np.full(len(start), -1))
     step = np.maximum(np.searchsorted(track.start, start, side="right") - 1, 0)
     inside = (track.start[step] <= start) & (start < track.end[step])
     share = inside * (end - start) / (track.end - track.start)[step]
-    return _Track(start, end, track.turn[step] * share, track.pulse[step])
+    return Track(start, end, track.turn[step] * share, track.pulse[step])
