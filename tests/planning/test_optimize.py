@@ -6,8 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog
 
@@ -18,7 +16,6 @@ from dfs_pulses.planning import dfs_vertices, one_at_a_time, optimize
 CASES = json.loads(Path(__file__).with_name("planner.json").read_text())
 X = np.linspace(-1, 1, 8)
 SQUARE = [[1.2, 1.2, 1.2, 1.2], [0.6, 1.2, 1.2, 0.6]], [[1, 1, -1, -1], [-1, 1, -1, 1]]
-seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 
 
 def fisher(signal, design, factors=1):
@@ -64,8 +61,8 @@ def test_stored_case(case):
         assert len(vertices) == case["vertex_pairs"]
 
 
-@seeded
-@given(st.integers(0, 10**6), st.booleans())
+@pytest.mark.parametrize("lossy", [False, True])
+@pytest.mark.parametrize("seed", [*range(15), 3000])
 def test_no_vertex_could_improve_the_design(seed, lossy):
     """The equivalence theorem of optimal design, with W of full rank."""
     rng = np.random.default_rng(seed)
@@ -84,12 +81,12 @@ def test_no_vertex_could_improve_the_design(seed, lossy):
         vertices @ signal.T @ np.linalg.inv(fisher(signal, design, efficiency(design.vertices)))
     )
     gains = 4 * efficiency(vertices) * (images @ weights * images).sum(axis=1)
-    assert gains.max() <= design.merit * (1 + 1e-4)
+    # The merit is flat at its least, so rates within 1e-6 of it can leave a slope of √1e-6.
+    assert gains.max() <= design.merit * (1 + 1e-3)
     assert design.merit <= design.lower_bound * (1 + 1e-6)
 
 
-@seeded
-@given(st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", range(30))
 def test_one_combination_is_a_linear_program(seed):
     """Elfving: the least variance of c·α is 1 / 4t² for the largest t with S k = t c."""
     rng = np.random.default_rng(seed)

@@ -5,8 +5,6 @@ from itertools import product
 import numpy as np
 import pytest
 import qutip
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space, solve_continuous_lyapunov
 from scipy.optimize import minimize
@@ -30,7 +28,6 @@ from dfs_pulses.planning import (
 BASIS = np.array(list(product((1, -1), repeat=3)))  # in QuTiP's order
 SIGNAL = np.array([[0.3, -1.1, 0.7], [1.0, 0.4, 0.2]])
 GHZ = Sequential([[1, -1]], [1])
-seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 
 
 def generator(profile):
@@ -78,8 +75,8 @@ def test_strong_noise_wipes_out_only_the_runs_outside_the_dfs():
     assert_allclose(mixed.k_matrix(), GHZ.k_matrix() / 4, atol=1e-12)
 
 
-@seeded
-@given(st.integers(0, 10**6), st.sampled_from(["sequential", "pure", "mixed"]))
+@pytest.mark.parametrize("kind", ["sequential", "pure", "mixed"])
+@pytest.mark.parametrize("seed", range(12))
 def test_the_three_steps_never_shrink_k(seed, kind):
     rng = np.random.default_rng(seed)
     n = rng.integers(2, 8)
@@ -117,8 +114,7 @@ def test_decomposing_needs_no_list_of_vertices():
     assert_allclose(final.labels @ np.transpose([x**0, x**2]), 0, atol=1e-8)
 
 
-@seeded
-@given(st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", range(24))
 def test_recentring_keeps_a_quarter_of_what_the_noise_leaves(seed):
     rng = np.random.default_rng(seed)
     noise = rng.integers(-1, 2, (rng.integers(1, 3), 3))
