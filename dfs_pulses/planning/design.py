@@ -63,7 +63,9 @@ def optimize(
     Raises:
         InputError: the input is malformed or too large, or something weighted cannot be estimated.
     """
-    return _design(reduce(*_checked(signal, noise, weights), names, noise_names), efficiency)
+    return best_design(
+        reduce(*checked_problem(signal, noise, weights), names, noise_names), efficiency
+    )
 
 
 def one_at_a_time(
@@ -78,13 +80,13 @@ def one_at_a_time(
     Arguments are those of `optimize`. Each k cancels the other signals too, so it is a vertex of a
     smaller polytope than the DFS, and `lower_bound` holds for designs of this kind only.
     """
-    signal, noise, weights = _checked(signal, noise, weights)
+    signal, noise, weights = checked_problem(signal, noise, weights)
     weighted = np.flatnonzero(weights.diagonal())
     parts = []
     for i in weighted:
         others = np.vstack([noise, np.delete(signal, i, axis=0)])
         try:
-            parts.append(_design(reduce(signal[[i]], others, np.eye(1)), efficiency))
+            parts.append(best_design(reduce(signal[[i]], others, np.eye(1)), efficiency))
         except NotEstimableError:
             return None
     # The estimates are independent, so the merit is Σ W_ii merit_i / rate_i.
@@ -107,27 +109,30 @@ def one_at_a_time(
     )
 
 
-def _checked(
+def checked_problem(
     signal: ArrayLike, noise: ArrayLike | None, weights: ArrayLike | None
 ) -> tuple[Floats, Floats, Floats]:
+    """S (s, n), N (m, n) and W (s, s) as arrays within the planner's limits."""
     signal = sensor_rows(signal, "signal")
     s, n = signal.shape
-    _limit(n, MAX_SENSORS, "sensors", "split the array into smaller ones")
-    _limit(s, MAX_SIGNALS, "signals", "list those that need no estimate as noise")
+    check_limit(n, MAX_SENSORS, "sensors", "split the array into smaller ones")
+    check_limit(s, MAX_SIGNALS, "signals", "list those that need no estimate as noise")
     noise = noise_rows(noise, n)
     # Too many independent rows mostly show in a small sample, which spares a large decomposition.
     for rows in (noise[:: 1 + len(noise) // 128], noise):
         rank = len(row_space(rows)[0])
-        _limit(rank, MAX_NOISE_RANK, "or more independent noise sources", "keep the strongest")
+        check_limit(rank, MAX_NOISE_RANK, "or more independent noise sources", "keep the strongest")
     return signal, noise, weight_matrix(weights, s)
 
 
-def _limit(count: int, limit: int, what: str, cure: str) -> None:
+def check_limit(count: int, limit: int, what: str, cure: str) -> None:
+    """Refuse a problem that has too many of `what`."""
     if count > limit:
         raise InputError(f"{count} {what} are past the planner's limit of {limit}; {cure}")
 
 
-def _design(problem: Problem, efficiency: Efficiency | None) -> Design:
+def best_design(problem: Problem, efficiency: Efficiency | None) -> Design:
+    """`optimize` for a problem that is already reduced."""
     found = search(problem, efficiency)
     rows, rates = thin(found.points, problem.target, problem.needed, found.solution)
     order = reading_order(found.vertices[rows])

@@ -4,9 +4,10 @@ Throughout, `points` is (V, r) and `target` is C (r, q). A `dual` U (r, q) gives
 score |Uᵀy|², and no strategy has a merit below ⟨C, U⟩² / (highest score), by Cauchy-Schwarz.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,21 @@ class Solution:
         return scores
 
 
+class Expansion(NamedTuple):
+    """tr(Cᵀ M(x)⁻¹ C) to second order about some unnormalised rates x (V,).
+
+    Attributes:
+        dual: U = M⁻¹ C.
+        scores: (V,) minus the gradient.
+        curvature: (V, V) the Hessian for relative changes of x.
+    """
+
+    value: float
+    dual: Floats
+    scores: Floats
+    curvature: Floats
+
+
 def solve(points: Floats, target: Floats, rows: Ints, gap: float = 1e-9) -> Solution:
     """The best rates on `rows`, to a relative `gap`. No rate is exactly zero."""
     span = row_space(points[rows])[0]
@@ -43,44 +59,59 @@ def solve(points: Floats, target: Floats, rows: Ints, gap: float = 1e-9) -> Solu
     start = np.linalg.norm(y @ c, axis=1)
     size = start.sum()
     start = np.maximum(start / size, 1e-13 if len(y) == len(span) else 0.1 / len(y))
-    merit, bound, rates, dual = np.inf, 0.0, start, c
-    # Bold steps nearly always arrive, but rates many decades apart can throw them off the path.
-    attempts = chain(_path(y, c / size, start, gap, True), _path(y, c / size, start, gap, False))
-    for x, u, value, highest in attempts:
-        if value * x.sum() < merit:
-            merit, rates = value * x.sum(), x / x.sum()
-        if value**2 / highest > bound:
-            bound, dual = value**2 / highest, u / value
-        if merit <= bound * (1 + gap):
-            break
-    return Solution(rows, rates, float(merit * size**2), whiten @ dual * np.sqrt(merit))
+    c = c / size
 
-
-def _path(
-    y: Floats, c: Floats, x: Floats, gap: float, bold: bool
-) -> Iterator[tuple[Floats, Floats, float, float]]:
-    """Primal-dual interior-point steps for the least tr(Cᵀ M(x)⁻¹ C) + Σx over x ≥ 0.
-
-    The minimiser is proportional to the rates. Yields x, U = M⁻¹ C, ⟨C, U⟩ and the highest score.
-    """
-    slack = np.ones(len(y))
-    stride = 0.99 if bold else 0.6
-    for _ in range(30 if bold else 150):
+    def expand(x: Floats) -> Expansion:
         root = np.sqrt(x)[:, None]
         q, triangle = np.linalg.qr(root * y)
         inverse = np.linalg.inv(triangle)
         half = inverse.T @ c
         u = inverse @ half
         images = y @ u
-        score = np.einsum("ij,ij->i", images, images)
-        yield x, u, float(np.vdot(half, half)), score.max()
+        scores = np.einsum("ij,ij->i", images, images)
+        images *= root
+        return Expansion(float(np.vdot(half, half)), u, scores, 2 * (q @ q.T) * (images @ images.T))
+
+    merit, rates, dual = descend(expand, start, gap)
+    return Solution(rows, rates, float(merit * size**2), whiten @ dual * np.sqrt(merit))
+
+
+def descend(
+    expand: Callable[[Floats], Expansion], start: Floats, gap: float
+) -> tuple[float, Floats, Floats]:
+    """The least merit, its rates (V,), and U / ⟨C, U⟩ of the best proof, for a merit near one."""
+    dual: Floats = np.zeros(0)
+    merit, bound, rates = np.inf, 0.0, start
+    # Bold steps nearly always arrive, but rates many decades apart can throw them off the path.
+    for x, here in chain(_path(expand, start, gap, True), _path(expand, start, gap, False)):
+        value, highest = here.value, here.scores.max()
+        if value * x.sum() < merit:
+            merit, rates = value * x.sum(), x / x.sum()
+        if value**2 / highest > bound:
+            bound, dual = value**2 / highest, here.dual / value
+        if merit <= bound * (1 + gap):
+            break
+    return merit, rates, dual
+
+
+def _path(
+    expand: Callable[[Floats], Expansion], x: Floats, gap: float, bold: bool
+) -> Iterator[tuple[Floats, Expansion]]:
+    """Primal-dual interior-point steps for the least tr(Cᵀ M(x)⁻¹ C) + Σx over x ≥ 0.
+
+    The minimiser is proportional to the rates.
+    """
+    slack = np.ones(len(x))
+    stride = 0.99 if bold else 0.6
+    for _ in range(30 if bold else 150):
+        here = expand(x)
+        yield x, here
         mean = x @ slack / len(x)
         if mean * len(x) < gap * 1e-3:
             return
-        images *= root
-        newton = 2 * (q @ q.T) * (images @ images.T) + np.diag(x * slack + 1e-15 * x)
+        newton = here.curvature + np.diag(x * slack + 1e-15 * x)
         # Optimality is score + slack = 1. The power -1/2 of it is far more nearly linear in x.
-        total = score + slack
+        total = here.scores + slack
         residual = x * (2 * total * (np.sqrt(total) - 1))
         steps = np.linalg.solve(newton, np.stack([residual - x * slack, np.ones(len(x))], axis=1))
         # The barrier must not fall far below the error that is left, or a needed rate gets stuck.
