@@ -13,6 +13,10 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 NUMBER = r"[-+−]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+−]?\d+)?"
+BACKSLASHES = (
+    "Between double quotes a backslash starts an escape. Write a Windows path in single quotes, "
+    "as in 'C:\\data\\ions.csv', or with forward slashes"
+)
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 
 
@@ -24,6 +28,8 @@ def read_text(path: Path, max_megabytes: int) -> tuple[str, bool]:
     except OSError as error:
         longer = [path.name + end for end in (".toml", ".csv") if Path(f"{path}{end}").is_file()]
         hint = f"; did you mean {longer[0]!r}?" if longer else ""
+        if re.search(r"[\b\t\n\f\r]", str(path)):  # what TOML makes of "data\new\table.csv"
+            raise InputError(f"{str(path)!r}: cannot be read. {BACKSLASHES}") from None
         raise InputError(f"{path}: cannot be read: {error.strerror}{hint}") from None
     if data.startswith(b"SQLite format 3"):
         raise InputError(f"{path}: not text but a database; a campaign goes on with `resume`")

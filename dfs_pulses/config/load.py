@@ -13,7 +13,7 @@ from dfs_pulses.config.model import Config
 from dfs_pulses.config.resolve import resolve
 from dfs_pulses.config.schema import ConfigFile
 from dfs_pulses.errors import InputError
-from dfs_pulses.text import read_text
+from dfs_pulses.text import BACKSLASHES, read_text
 
 MAX_MEGABYTES = 4
 ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]
@@ -53,11 +53,12 @@ def _tables(text: str, assumed_code_page: bool) -> dict[str, Any]:
         raise InputError("brackets are nested too deeply") from None
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
-        line = " in " + repr(text.split("\n")[int(place[1]) - 1].strip()[:80]) if place else ""
-        raise InputError(
-            f"not valid TOML: {error}{line}. Put text and quantities in straight quotes, "
-            "and write bare numbers with a decimal point"
-        ) from None
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        cure = "Put text and quantities in straight quotes, and write bare numbers with a decimal point"
+        if re.search(r'"[^"]*\\', line):
+            cure = BACKSLASHES
+        where = f" in the line `{line[:80]}`" * bool(line)
+        raise InputError(f"not valid TOML: {error}{where}. {cure}") from None
     if assumed_code_page:
         # Only these signs have the same byte in all of the Windows code pages 1250 to 1258.
         values = json.dumps(tables, ensure_ascii=False, default=str)

@@ -22,6 +22,14 @@ _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.
 # East Asian keyboards type full-width forms of the ASCII signs.
 _NARROW = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _NUMBER = re.compile(NUMBER)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+_LARGEST = 2**31  # of a reading or a count; sums of them stay exact
+
+
+def rounded_if_whole(values: Floats) -> Floats:
+    """Arithmetic leaves 57.99999999999999 for 58, or in single precision 57.999996."""
+    whole = np.round(values)
+    return np.where(np.abs(values - whole) <= np.clip(1e-6 * whole, 1e-9, 1e-3), whole, values)
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,23 @@ class Column:
             raise self.refuse(self.cells.index(commas[0]), why)
         return np.array([values[cell] for cell in self.cells], dtype=float)
 
+    def whole_numbers(self) -> Floats:
+        """(rows,) as floats, so that an empty cell can be NaN."""
+        values = rounded_if_whole(self.numbers(truth=True))
+        cells = [cell for cell in dict.fromkeys(self.cells) if cell.lower() not in MISSING]
+        if not all("." in cell for cell in cells):
+            for cell in filter(_THOUSANDS.fullmatch, cells):
+                why = f"{cell!r} may have a thousands point; write whole numbers without one"
+                raise self.refuse(self.cells.index(cell), why)
+        for row in np.flatnonzero((values % 1 > 0) | (values < 0) | (values >= _LARGEST)):
+            why = f"{self.cells[row]} is not a whole number from 0 to {_LARGEST - 1}"
+            why += "; write bits as 0 and 1" * int(values[row] == -1)
+            why += "; for a probability, give a column `probability` and one with the `shots`" * int(
+                0 < values[row] < 1
+            )
+            raise self.refuse(row, why)
+        return values
+
     def _cure(self, row: int) -> str:
         cell = self.cells[row]
         if re.fullmatch(r"[-+−]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", cell):
@@ -98,10 +123,20 @@ class Column:
 class Sheet:
     """The wanted `columns` of a file by name, the `other_headings`, and each row's line number."""
 
+    path: Path
     columns: dict[str, Column]
     other_headings: list[str]
     lines: Ints
     layout: Layout
+    text: str
+
+    def unread(self, headings: list[str]) -> Iterator[Column]:
+        """The columns under some of the `other_headings`."""
+        rows = [row for _, row in self.layout.rows(self.text)] if headings else []
+        for heading in headings:
+            index = self.layout.headings.index(heading)
+            cells = [row[index] if index < len(row) else "" for row in rows]
+            yield Column(self.path, heading, heading, "", cells, self.lines, {})
 
     def lookalikes(self, name: str, words: str) -> Iterator[str]:
         """A sentence for each unread heading in whose `words_of` the pattern `words` is found."""
@@ -154,7 +189,17 @@ def read_sheet(path: Path, keys: tuple[str, ...], wanted: str, unit_of: Mapping[
         for name, index in places.items()
     }
     others = [heading for index, heading in enumerate(layout.headings) if index not in cells]
-    return Sheet(columns, others, lines, layout)
+    return Sheet(path, columns, others, lines, layout, text)
+
+
+def one_of(columns: list[Column]) -> Column | None:
+    """The only one of the columns that a table has for one purpose."""
+    if len(columns) > 1:
+        raise InputError(
+            f"{columns[0].path}: the columns {columns[0].heading!r} and {columns[1].heading!r} "
+            "stand for the same thing; keep the one that is meant, and remove the other"
+        )
+    return columns[0] if columns else None
 
 
 def read_positions(path: Path, unit: str) -> tuple[Floats, list[bool]]:

@@ -1,31 +1,34 @@
 """The one reader of a lab's files of shots. docs/files.md describes them."""
 
-import math
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 
-from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.arrays import Bools, Floats, Ints
 from dfs_pulses.errors import InputError
+from dfs_pulses.tables import repeats, times
 from dfs_pulses.tables.headings import words_of
 from dfs_pulses.tables.layout import MISSING
-from dfs_pulses.tables.sheet import Column, Sheet, read_sheet
+from dfs_pulses.tables.order import in_order, originals
+from dfs_pulses.tables.sheet import Column, Sheet, one_of, read_sheet
 
-_UNITS = {"phase": "rad", "theta": "rad", "time": "s", "sensing_time": "s"}
-_REPEATS = ("count", "counts", "shots")
+_UNITS = {"phase": "rad", "theta": "rad", "sensing_time": "s"}
 _HERALDS = ("herald", "heralded")
+_SHOT_NUMBERS = r"shot(?:[ _]?(?:number|no\.?|nr\.?|index|id|#))?"
 _BIT_STRINGS = r"bits|bit[ _]?strings?|outcomes?|states?|results?|(?:q\d+[ _]?){2,}"
-_SCAN = "|".join(["phase", r"q\d+", *_HERALDS, *_REPEATS, _BIT_STRINGS])
-_CAMPAIGN = _SCAN + r"|setting|vertex|source|time|sensing_time|theta|counts\d+"
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
-_LARGEST = 2**31  # of a reading or a count; sums of them stay exact
-_SHORTEST_NUMBERING = 5  # fewer rows may count 1, 2, 3 shots by chance
-_LEAST_REPEATS = 7  # single shots that should repeat so often do so in all but 1 in 1000 tables
+_SCAN = "|".join(
+    ["phase", "valid", r"q\d+", *_HERALDS, *repeats.NAMES, *times.NAMES, _SHOT_NUMBERS, _BIT_STRINGS]
+)
+_CAMPAIGN = _SCAN + r"|setting|vertex|source|sensing_time|theta|counts\d+"
+_FLAGS = {
+    "source": "write 1 for a source that is on, and 0 for off",
+    "valid": "write 1 for a shot that is valid, and 0 for one to leave out",
+}
 
 # What the heading of each optional column may look like, as patterns for `Sheet.lookalikes`.
 # Our own exports have est_NAME and the like, where NAME is any signal's.
@@ -38,7 +41,8 @@ _LOOKALIKES = {
     "vertex": _OWN + "(vertex|vertices)",
     "source": _OWN + "sources?",
     "sensing_time": _OWN + "sensing times?",
-    "time": "^(lab |elapsed )?time(s|stamps?)?",
+    "valid": _OWN + "(in)?valid",
+    "time": "^(lab |elapsed |date |utc |unix |local )?time(s|stamps?)?",
 }
 
 
@@ -49,7 +53,9 @@ class ShotTable:
     `readings` holds whole numbers by name: `q0`, `q1`, … (perhaps with gaps), and `herald` and
     `counts0`, `counts1`, … where the file has them. Angles are in rad and times in s. A row stands
     for `repeats` shots, at least one, and is on line `lines` of the file. `incomplete` counts the
-    shots that were left out for an empty cell. Only a scan has `warnings`.
+    shots that were left out for an empty cell. The rows are in the order in which they were taken,
+    as far as the file tells, and `time_zero` is the Unix time for which `time` is 0, if it has dates.
+    A scan has only `valid` rows.
     """
 
     readings: dict[str, Ints]
@@ -63,6 +69,8 @@ class ShotTable:
     repeats: Ints
     lines: Ints
     incomplete: int
+    valid: Bools
+    time_zero: float | None = None
     warnings: tuple[str, ...] = ()
 
 
@@ -77,28 +85,49 @@ def read_shots(
     """
     path = Path(path)
     keys, wanted = (("phase",), _SCAN) if scan else (("phase", "setting"), _CAMPAIGN)
-    sheet = read_sheet(path, keys, wanted, _UNITS)
-    lookalikes = tuple(_lookalikes(sheet, wanted))
+    sheet = read_sheet(path, keys, wanted, _UNITS | dict.fromkeys(times.NAMES, "s"))
+    lookalikes = tuple(_lookalikes(sheet, wanted, scan))
     if lookalikes and not scan:
         raise InputError(f"{path}: {lookalikes[0]}")
+    warnings = [f"{text[0].upper()}{text[1:]}." for text in lookalikes]
     readings, labels = _readings(path, sheet, order_matters), _labels(sheet)
-    repeats = _repeats(path, sheet)
-    if not lookalikes and not sheet.columns.keys() & _REPEATS:
-        _refuse_unnamed_counts(path, sheet, readings, labels)
-    complete = ~np.isnan([*readings.values(), *labels.values(), repeats]).any(axis=0)
-    kept = complete & (repeats > 0)
-    if not kept.any():
+    valid = labels.pop("valid", np.ones(len(sheet.lines)))
+    played, clock = list(labels.values()), None if scan else times.read_times(sheet)
+    counts = repeats.read_repeats(sheet, played, list(readings.values()), guess=not lookalikes)
+    if clock:
+        labels["time"] = clock.seconds
+        warnings += clock.notes
+    complete = ~np.isnan([*readings.values(), *labels.values(), valid, counts]).any(axis=0)
+    rows = np.flatnonzero(complete & (counts > 0))
+    if not len(rows):
         needed = ", ".join([*labels, *readings][:8])
         raise InputError(f"{path}: no complete shot; each needs a value for {needed}")
 
+    numbers = _shot_numbers(sheet)
+    stamps = [x for x in (numbers, clock.seconds if clock else _stamps(sheet)) if x is not None]
+    parts = stamps, played, [*readings.values(), counts]
+    first = rows[originals(*([column[rows] for column in part] for part in parts))]
+    np.minimum.at(valid, first, valid[rows])  # an exclusion may have come between two exports
+    if len(copies := np.flatnonzero(first != rows)):
+        warnings.append(
+            f"{len(copies)} rows are copies of others, and were counted once. The first is line "
+            f"{sheet.lines[rows[copies[0]]]}, which repeats line {sheet.lines[first[copies[0]]]}."
+        )
+    rows = in_order(rows[first == rows], numbers, clock, played)
+    if not valid[rows].any():
+        raise InputError(f"{path}: no shot is valid; {_FLAGS['valid']}")
+    if scan and (invalid := int(counts[rows] @ (1 - valid[rows]))):
+        warnings.append(f"{invalid} shots that are not valid were left out.")
+        rows = rows[valid[rows] > 0]
+
     def whole(name: str) -> Ints | None:
-        return labels[name][kept].astype(np.int64) if name in labels else None
+        return labels[name][rows].astype(np.int64) if name in labels else None
 
     def real(name: str) -> Floats | None:
-        return labels[name][kept] if name in labels else None
+        return labels[name][rows] if name in labels else None
 
     return ShotTable(
-        readings={name: values[kept].astype(np.int64) for name, values in readings.items()},
+        readings={name: values[rows].astype(np.int64) for name, values in readings.items()},
         phase=real("phase"),
         setting=whole("setting"),
         vertex=whole("vertex"),
@@ -106,112 +135,62 @@ def read_shots(
         time=real("time"),
         sensing_time=real("sensing_time"),
         theta=real("theta"),
-        repeats=repeats[kept].astype(np.int64),
-        lines=sheet.lines[kept],
-        incomplete=int(np.nan_to_num(repeats[~complete], nan=1).sum()),
-        warnings=tuple(f"{text[0].upper()}{text[1:]}." for text in lookalikes),
+        repeats=counts[rows].astype(np.int64),
+        lines=sheet.lines[rows],
+        incomplete=int(np.nan_to_num(counts[~complete], nan=1).sum()),
+        valid=valid[rows] > 0,
+        time_zero=clock.zero if clock else None,
+        warnings=tuple(warnings),
     )
 
 
-def _lookalikes(sheet: Sheet, wanted: str) -> Iterator[str]:
+def _lookalikes(sheet: Sheet, wanted: str, scan: bool) -> Iterator[str]:
+    spellings = {"count": repeats.NAMES, "herald": _HERALDS, "time": times.NAMES[:-1]}
     for name, words in _LOOKALIKES.items():
-        spellings = {"count": _REPEATS, "herald": _HERALDS}.get(name, (name,))
-        if re.fullmatch(wanted, name) and not sheet.columns.keys() & spellings:
+        needed = re.fullmatch(wanted, name) and not (scan and name == "time")
+        if needed and not sheet.columns.keys() & spellings.get(name, (name,)):
             yield from sheet.lookalikes(name, words)
 
 
 def _labels(sheet: Sheet) -> dict[str, Floats]:
-    """The columns that say how and when a shot was played."""
+    """The columns that say how a shot was played, and whether it is valid."""
     labels = {}
     for name, column in sheet.columns.items():
-        if name == "time" and any(":" in cell for cell in column.cells):
-            labels[name] = _seconds_since_first(column)
-        elif name in _UNITS:
+        if name in _UNITS:
             labels[name] = column.numbers() * column.factor(_UNITS[name])
-        elif name in ("setting", "vertex", "source"):
-            labels[name] = _whole_numbers(column)
-    for row in np.flatnonzero(labels.get("source", np.zeros(0)) > 1):
-        raise sheet.columns["source"].refuse(row, "write 1 for a source that is on, and 0 for off")
+        elif name in ("setting", "vertex", *_FLAGS):
+            labels[name] = column.whole_numbers()
+            for row in np.flatnonzero(labels[name] > 1) if name in _FLAGS else ():
+                raise column.refuse(row, _FLAGS[name])
     return labels
 
 
-def _seconds_since_first(column: Column) -> Floats:
-    seconds, first = np.full(len(column.cells), np.nan), None
-    for row, cell in enumerate(column.cells):
-        if cell.lower() not in MISSING:
-            try:
-                moment = datetime.fromisoformat(cell)
-                first = first or moment
-                seconds[row] = (moment - first).total_seconds()
-            except (ValueError, TypeError):  # the second if only some have a time zone
-                why = f"{cell!r} is no time; write seconds, or all like 2026-03-01 14:05:09.25"
-                raise column.refuse(row, why) from None
-    return seconds
+def _shot_numbers(sheet: Sheet) -> Floats | None:
+    """(rows,) if every row has one."""
+    for name, column in sheet.columns.items():
+        with suppress(InputError):
+            if re.fullmatch(_SHOT_NUMBERS, name) and np.isfinite(numbers := column.numbers()).all():
+                return numbers
+    return None
 
 
-def _whole_numbers(column: Column) -> Floats:
-    """(rows,) as floats, so that an empty cell can be NaN."""
-    values = column.numbers(truth=True)
-    cells = [cell for cell in dict.fromkeys(column.cells) if cell.lower() not in MISSING]
-    if not all("." in cell for cell in cells):
-        for cell in filter(_THOUSANDS.fullmatch, cells):
-            why = f"{cell!r} may have a thousands point; write whole numbers without one"
-            raise column.refuse(column.cells.index(cell), why)
-    for row in np.flatnonzero((values % 1 > 0) | (values < 0) | (values >= _LARGEST)):
-        why = f"{column.cells[row]} is not a whole number from 0 to {_LARGEST - 1}"
-        raise column.refuse(row, why + "; write bits as 0 and 1" * int(values[row] == -1))
-    return values
-
-
-def _one_of(path: Path, columns: list[Column]) -> Column | None:
-    if len(columns) > 1:
-        raise InputError(
-            f"{path}: the columns {columns[0].heading!r} and {columns[1].heading!r} stand for "
-            "the same thing; keep the one that is meant, and remove the other"
-        )
-    return columns[0] if columns else None
-
-
-def _repeats(path: Path, sheet: Sheet) -> Floats:
-    """(rows,) how many shots each row stands for."""
-    counts = {
-        name: _whole_numbers(sheet.columns[name]) for name in _REPEATS if name in sheet.columns
-    }
-    columns = [sheet.columns[name] for name in counts if not _numbers_the_rows(counts[name])]
-    column = _one_of(path, columns)
-    return counts[column.name] if column else np.ones(len(sheet.lines))
-
-
-def _refuse_unnamed_counts(
-    path: Path, sheet: Sheet, readings: dict[str, Floats], labels: dict[str, Floats]
-) -> None:
-    """A table of counts has each outcome once for what was played, whereas single shots repeat."""
-    played = np.column_stack([labels[name] for name in labels if name != "time"])
-    rows = np.column_stack([played, *readings.values()])
-    if not sheet.other_headings or len(set(map(bytes, rows))) < len(rows):
-        return
-    alike = np.unique(played, axis=0, return_counts=True)[1]
-    outcomes = math.prod(len(np.unique(values)) for values in readings.values())
-    if int(alike @ (alike - 1)) // 2 > _LEAST_REPEATS * outcomes:
-        raise InputError(
-            f"{path}: no outcome appears twice, as in a table of counts, but no column is named "
-            f"'count'. Give that name to the one of {sheet.other_headings[:8]} that holds them"
-        )
-
-
-def _numbers_the_rows(values: Floats) -> bool:
-    return len(values) >= _SHORTEST_NUMBERING and bool((np.diff(values) == 1).all())
+def _stamps(sheet: Sheet) -> Floats | None:
+    """(rows,) a number for each different time. A scan needs no more, however they are written."""
+    for name in times.NAMES:
+        if name in sheet.columns:
+            return np.unique(sheet.columns[name].cells, return_inverse=True)[1].astype(float)
+    return None
 
 
 def _readings(path: Path, sheet: Sheet, order_matters: bool) -> dict[str, Floats]:
     def numbered(prefix: str) -> dict[str, Floats]:
         names = [name for name in sheet.columns if re.fullmatch(prefix + r"\d+", name)]
         names.sort(key=lambda name: (len(name), name))
-        return {name: _whole_numbers(sheet.columns[name]) for name in names}
+        return {name: sheet.columns[name].whole_numbers() for name in names}
 
     readings = numbered("q")
     strings = [x for name, x in sheet.columns.items() if re.fullmatch(_BIT_STRINGS, name)]
-    if not readings and (column := _one_of(path, strings)):
+    if not readings and (column := one_of(strings)):
         readings = _split_bits(column, order_matters)
     readings |= numbered("counts")
     for heading in sheet.other_headings:
@@ -226,8 +205,8 @@ def _readings(path: Path, sheet: Sheet, order_matters: bool) -> dict[str, Floats
             f"{path}: no column 'q0'; number the qubits' columns q0, q1, …, "
             "or give bit strings in a column 'bits'"
         )
-    if herald := _one_of(path, [sheet.columns[name] for name in _HERALDS if name in sheet.columns]):
-        readings["herald"] = _whole_numbers(herald)
+    if herald := one_of([sheet.columns[name] for name in _HERALDS if name in sheet.columns]):
+        readings["herald"] = herald.whole_numbers()
     return readings
 
 
