@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dfs_pulses.campaign.analysis import analyze
-    from dfs_pulses.campaign.calibration import calibrate
+    from dfs_pulses.campaign.calibration import CalibrationRun, calibrate, start_calibration
+    from dfs_pulses.campaign.excluding import exclude
     from dfs_pulses.campaign.importing import import_shots
     from dfs_pulses.campaign.preflight import check, init
     from dfs_pulses.campaign.preparing import plan
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Calibration",
+    "CalibrationRun",
     "Campaign",
     "Config",
     "FringeFit",
@@ -37,6 +39,7 @@ __all__ = [
     "calibrate",
     "check",
     "compile_programs",
+    "exclude",
     "export",
     "figures",
     "fringe",
@@ -48,6 +51,7 @@ __all__ = [
     "resume",
     "run",
     "start",
+    "start_calibration",
     "study",
     "to_xarray",
 ]
@@ -62,7 +66,8 @@ _MODULES = {
     "views.result": "Result",
     "views.study": "Study",
     "campaign.analysis": "analyze",
-    "campaign.calibration": "calibrate",
+    "campaign.calibration": "CalibrationRun calibrate start_calibration",
+    "campaign.excluding": "exclude",
     "campaign.importing": "import_shots",
     "campaign.preflight": "check init",
     "campaign.preparing": "plan",

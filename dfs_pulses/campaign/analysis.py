@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from dfs_pulses.arrays import Bools, Floats, Ints
 from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.experiment.acquisition import Acquisition
 from dfs_pulses.health.assessment import assess
@@ -24,29 +25,43 @@ def analyze(file: PathLike, *, shots: int | None = None) -> Result:
         shots: use only this many from the start.
     """
     with reading(Path(file)) as campaign:
-        acquisition = replay(campaign, whole_number("shots", shots))
-        return result_of(campaign, Plan(campaign.experiment), acquisition)
+        return Replay(campaign, whole_number("shots", shots)).result(Plan(campaign.experiment))
 
 
-def replay(campaign: CampaignFile, shots: int | None = None) -> Acquisition:
-    """The state of the campaign after all its shots, or after the first `shots`."""
-    acquisition = Acquisition(campaign.experiment, campaign.meta["seed"])
-    for block in campaign.blocks(shots):
-        acquisition.absorb(block.setting, block.readings, block.time, block.ended)
-    return acquisition
+class Replay:
+    """The state of a campaign after all the shots of its file, or after the first `shots`."""
 
+    def __init__(self, file: CampaignFile, shots: int | None = None) -> None:
+        self._file, self.acquisition = file, Acquisition(file.experiment, file.meta["seed"])
+        self.invalid_shots = self._failed_heralds = 0
+        for block in file.stored_blocks(shots):
+            self.absorb(block.setting, block.readings, block.time, block.ended, block.valid)
 
-def result_of(campaign: CampaignFile, plan: Plan, acquisition: Acquisition) -> Result:
-    """What the shots of `acquisition` show."""
-    assessment = assess(acquisition.experiment, acquisition.estimator.conclude())
-    if campaign.meta["player"] == "import" and not assessment.reliable:
-        plan = Plan(plan.experiment.noting(_MISMATCHED_TABLE))
-    return Result(
-        file=campaign.path,
-        plan=plan,
-        shots=acquisition.shots,
-        simulated=campaign.meta["simulated"],
-        seed=acquisition.seed,
-        incidents=campaign.incidents(),
-        assessment=assessment,
-    )
+    def absorb(
+        self, order: Ints, readings: Ints, times: Floats, ended: float, valid: Bools
+    ) -> None:
+        """Take one more block, in the terms of `Shots`."""
+        self.acquisition.absorb(order, readings, times, ended, *([] if valid.all() else [valid]))
+        heralds = readings[valid, len(self._file.experiment.config.platform.detector_groups) :]
+        self._failed_heralds += int((heralds == 0).any(axis=1).sum())
+        self.invalid_shots += int((~valid).sum())
+
+    def result(self, plan: Plan) -> Result:
+        """What the shots so far show."""
+        file, acquisition = self._file, self.acquisition
+        assessment = assess(acquisition.experiment, acquisition.estimator.conclude())
+        notes = list(file.warnings())
+        if file.meta["player"] == "import" and not assessment.reliable:
+            notes.append(_MISMATCHED_TABLE)
+        return Result(
+            file=file.path,
+            plan=Plan(plan.experiment.noting(*notes)) if notes else plan,
+            shots=acquisition.shots,
+            simulated=file.meta["simulated"],
+            seed=acquisition.seed,
+            incidents=file.incidents(),
+            assessment=assessment,
+            failed_heralds=self._failed_heralds,
+            invalid_shots=self.invalid_shots,
+            exclusions=tuple(each for each in file.exclusions if each.first < acquisition.shots),
+        )

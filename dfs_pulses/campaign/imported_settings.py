@@ -73,6 +73,7 @@ def _require_radians(
     """Refuse a scan whose fringes are clearly those of phases in another unit."""
     assert table.phase is not None
     parity = np.sign(experiment.outcomes(settings, readings, np.zeros(len(settings))).parity)
+    parity[~table.valid] = 0
     fringes = experiment.settings.fringe[settings]
     for fringe in np.unique(fringes[parity != 0]):
         rows = (fringes == fringe) & (parity != 0)

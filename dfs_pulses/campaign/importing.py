@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.arrays import Bools, Floats, Ints
 from dfs_pulses.campaign.imported_settings import settings_of
 from dfs_pulses.campaign.preparing import prepare
 from dfs_pulses.campaign.recorder import Goal, Recorder, created, new_path
@@ -15,7 +15,6 @@ from dfs_pulses.config.platform import Platform
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.readout import look_like_bits
 from dfs_pulses.experiment.clock import too_crowded
-from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated
 from dfs_pulses.storage.database import claimed
 from dfs_pulses.storage.files import PathLike
@@ -40,7 +39,7 @@ def import_shots(
         file: a table with the readings `q0`, `q1`, … and either the `setting`, numbered as by
             `compile`, or the analysis `phase` of every qubit in rad. A table with `phase` also has
             `vertex` if the plan has several, and `source` (0 or 1) with `chop`. Any table may have
-            `time`, in seconds.
+            `time`, in seconds or as dates, and `valid` (1 or 0).
         out: the new campaign file; by default CONFIG-DATE.dfs.
         calibration: as for `start`, if the table has `setting`.
     """
@@ -49,7 +48,8 @@ def import_shots(
     table = read_shots(file, order_matters=_qubits_differ(config.platform))
     with naming(Path(file)):
         readings = _readings(table, config.platform)
-    config, notes = _with_readout_of(config, readings)
+    config, notes = _with_readout_of(config, readings[table.valid])
+    notes += table.warnings
     if table.incomplete:
         notes.append(f"{table.incomplete} incomplete shots of the table were left out.")
     experiment = prepare(config)[0].noting(*notes)
@@ -60,34 +60,31 @@ def import_shots(
         experiment, settings = settings_of(experiment, table, readings)
         rows = _rows_in_order(table)
         times = None if table.time is None else table.time[rows] - table.time[rows[0]]
-        if times is not None:
-            experiment = _with_times_checked(experiment, settings[rows], times)
+        if times is not None and (
+            why := too_crowded(times, experiment.settings.time[settings[rows]])
+        ):
+            raise InputError(why)
     with claimed(path), ExitStack() as undo:
         with created(path, experiment, Goal(len(rows)), _SEED, "import") as recorder:
             undo.callback(path.unlink)  # half an import would pass for a whole one
             recorder.begin({"imported from": Path(file).name})
-            result = _record(recorder, settings[rows], readings[rows], times)
+            if table.time is not None and table.time_zero is not None:
+                recorder.file.replace_meta("time_zero", table.time_zero + table.time[rows[0]])
+            result = _record(recorder, settings[rows], readings[rows], times, table.valid[rows])
         undo.pop_all()
     return result
 
 
-def _record(recorder: Recorder, settings: Ints, readings: Ints, times: Floats | None) -> Result:
+def _record(
+    recorder: Recorder, settings: Ints, readings: Ints, times: Floats | None, valid: Bools
+) -> Result:
     acquisition = recorder.acquisition
     while acquisition.shots < len(settings):
         block = slice(acquisition.shots, acquisition.shots + acquisition.left_in_round)
         lab_times = acquisition.times(settings[block]) if times is None else times[block]
-        recorder.tell(settings[block], readings[block], lab_times)
+        recorder.tell(settings[block], readings[block], lab_times, valid=valid[block])
     recorder.commit()
     return recorder.result()
-
-
-def _with_times_checked(experiment: Experiment, settings: Ints, times: Floats) -> Experiment:
-    """Times in a wrong unit ruin tracking. For steady signals they only spoil the time axis."""
-    if not (why := too_crowded(times, experiment.settings.time[settings])):
-        return experiment
-    if experiment.tracking:
-        raise InputError(why)
-    return experiment.noting(f"The estimates hold, but the lab time does not: {why}.")
 
 
 def _qubits_differ(platform: Platform) -> bool:
@@ -133,7 +130,7 @@ def _require_bits(table: ShotTable, platform: Platform, readings: Ints) -> None:
 
 
 def _rows_in_order(table: ShotTable) -> Ints:
-    """(shots,) the table's row of each shot, by time.
+    """(shots,) the table's row of each shot.
 
     Counted shots have no order among themselves. They are dealt out at random, since in the order
     of the rows they would look like a drift.

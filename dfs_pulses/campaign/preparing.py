@@ -4,14 +4,15 @@ from collections.abc import Mapping
 
 from dfs_pulses.config import Config
 from dfs_pulses.config.load import ConfigLike, load_config, naming
+from dfs_pulses.config.model import RunOptions
 from dfs_pulses.display import printable
 from dfs_pulses.errors import InputError
 from dfs_pulses.experiment.design import design
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.forecast.outlook import Outlook
 from dfs_pulses.instruments import Driver
-from dfs_pulses.instruments.wiring import Wiring
-from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated
+from dfs_pulses.instruments.wiring import BLOCK_SECONDS, Wiring
+from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated_for_planning
 from dfs_pulses.views.plan import Plan
 
 
@@ -31,7 +32,7 @@ def plan(
     config = load_config(config)
     experiment, _ = prepare(config, drivers)
     try:
-        return Plan(calibrated(experiment, calibration, simulated=not config.instruments))
+        return Plan(calibrated_for_planning(experiment, calibration))
     except InputError as error:
         return Plan(experiment.noting(printable(error)))
 
@@ -47,3 +48,8 @@ def prepare(
         if config.position_std:
             _ = outlook.budget  # a profile that ends near a sensor is refused before any shot
         return experiment.noting(*outlook.size_warnings()), wiring
+
+
+def script_block_shots(experiment: Experiment, options: RunOptions) -> int:
+    """The most shots that a lab's own script is asked for at once."""
+    return options.block_shots or max(1, int(BLOCK_SECONDS / experiment.durations.max()))

@@ -11,8 +11,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.campaign.analysis import replay, result_of
+import numpy as np
+
+from dfs_pulses.arrays import Bools, Floats, Ints
+from dfs_pulses.campaign.analysis import Replay
 from dfs_pulses.config import Config
 from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.errors import InputError
@@ -24,6 +26,7 @@ from dfs_pulses.instruments.threads import undisturbed
 from dfs_pulses.storage.campaign_file import CampaignFile, Shots, create, reading
 from dfs_pulses.storage.database import claimed, refuse_existing
 from dfs_pulses.storage.files import PathLike
+from dfs_pulses.storage.folders import sharing
 from dfs_pulses.views.plan import Plan
 from dfs_pulses.views.result import Result
 
@@ -34,6 +37,10 @@ _GOES_ON_BY = {
     "script": "a script played it, so go on with dfs_pulses.start(config, out=FILE) in that script",
     "import": "its shots were imported, so import a longer table into a new file",
 }
+_SHARED = (
+    "This file was written in {}. That is done without SQLite's log, which is unsafe there, so a "
+    "program that reads the file can hold up a run. Prefer a local disk, and copy it later."
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,7 @@ class _Told(NamedTuple):
     readings: Ints
     time: Floats
     truth: Floats | None
+    valid: Bools
 
 
 class Recorder:
@@ -73,7 +81,8 @@ class Recorder:
     """
 
     def __init__(self, file: CampaignFile, goal: Goal) -> None:
-        self.file, self.goal, self.acquisition = file, goal, replay(file)
+        self.file, self.goal, self._replay = file, goal, Replay(file)
+        self.acquisition = self._replay.acquisition
         self.unreachable = tuple(Outlook(file.experiment).out_of_reach(goal.target))
         self.plan = Plan(file.experiment.noting(*self.unreachable))
         self._told: _Told | None = None
@@ -91,6 +100,18 @@ class Recorder:
                 "software": software | {"python": platform.python_version()},
             },
         )
+
+        if place := sharing(self.file.path):
+            self.warn(_SHARED.format(place))
+
+    def warn(self, text: str) -> None:
+        """Keep a warning in the file, for every later result."""
+        if text not in self.file.warnings():
+            self.file.log("warning", {"first_shot": self.acquisition.shots, "text": text})
+
+    @property
+    def valid_shots(self) -> int:
+        return self.acquisition.shots - self._replay.invalid_shots
 
     @property
     def finished(self) -> bool:
@@ -114,12 +135,14 @@ class Recorder:
         times: Floats,
         ended: float | None = None,
         truth: Floats | None = None,
+        valid: Bools | None = None,
     ) -> None:
         """Take a block, in the terms of `Shots`. By default it has `ended` just now."""
         self.commit()
         first, ended = self.acquisition.shots, ended or time.time()
-        self.acquisition.absorb(order, readings, times, ended)
-        self._told = _Told(first, ended, order, readings, times, truth)
+        valid = np.ones(len(order), dtype=bool) if valid is None else valid
+        self._replay.absorb(order, readings, times, ended, valid)
+        self._told = _Told(first, ended, order, readings, times, truth, valid)
 
     def commit(self) -> None:
         """Write the block that was told last, if that is still to do."""
@@ -130,7 +153,7 @@ class Recorder:
                 self.file.append(Shots(**told._asdict(), estimate=estimate, std=std))
 
     def result(self) -> Result:
-        return result_of(self.file, self.plan, self.acquisition)
+        return self._replay.result(self.plan)
 
 
 def new_path(config: Config, out: PathLike | None) -> Path:
@@ -165,20 +188,25 @@ def created(
 
 @contextmanager
 def reopened(
-    path: Path, player: Player, shots: int | None, target: Target | None
+    path: Path, player: Player, shots: int | None, target: Target | None, run_shots: int = 0
 ) -> Iterator[Recorder]:
-    """A campaign that this `player` began, claimed anew. By default it keeps its last goal."""
+    """A campaign that this `player` began, claimed anew.
+
+    By default it keeps its last goal, but for a config whose `run_shots` has been edited since.
+    """
     with reading(path) as file:  # before a lock appears beside a foreign file
         goal = Goal.of(file.experiment, shots, target)
         if file.meta["player"] != player:
             raise InputError(f"{path}: {_GOES_ON_BY[file.meta['player']]}")
     with claimed(path), reading(path) as file:
+        earlier = [file.meta["goal"], *(event["goal"] for event in file.events("start"))]
+        if goal is None and run_shots not in (0, file.experiment.config.run.shots):
+            goal, shots = Goal(run_shots, earlier[-1]["target"]), run_shots
         if shots is not None and shots < file.shots:
             raise InputError(
                 f"{path} holds {file.shots} shots already; `shots` is the new total, not "
                 "the number to add"
             )
-        earlier = [file.meta["goal"], *(event["goal"] for event in file.events("start"))]
         recorder = Recorder(file, goal or Goal(**earlier[-1]))
         if not recorder.finished and not file.experiment.plays_as_recorded():
             raise InputError(

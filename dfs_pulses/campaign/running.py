@@ -107,6 +107,7 @@ def _play_to_goal(recorder: Recorder, rack: Rack, progress: Progress | None) -> 
 
     recorder.begin(rack.identities)
     rack.on_incident = lambda incident: recorder.file.log("incident", asdict(incident))
+    rack.on_event = lambda event: recorder.file.log(event.kind, asdict(event))
     try:
         if progress and recorder.unreachable:
             progress(recorder.result(), recorder.goal.shots)
@@ -132,10 +133,9 @@ def _play_block(recorder: Recorder, rack: Rack, order: Ints, meanwhile: Callable
         times = acquisition.times(order)
         readings = rack.play(order, first, seed, times, meanwhile)
         moving = acquisition.experiment.config.simulation.signals_move
-        recorder.tell(
-            order, readings, times, truth=rack.lab.signals_at(times, seed) if moving else None
-        )
+        truth = rack.lab.signals_at(times, seed) if moving else None
+        recorder.tell(order, readings, times, truth=truth, valid=rack.valid)
     else:
         readings = rack.play(order, first, seed, meanwhile=meanwhile)
         times = acquisition.times(order, Span(rack.began, rack.ended))
-        recorder.tell(order, readings, times, rack.ended)
+        recorder.tell(order, readings, times, rack.ended, valid=rack.valid)

@@ -1,35 +1,49 @@
 """Campaigns that a lab's own script plays. docs/control-systems.md has an example."""
 
+import threading
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.campaign import told
 from dfs_pulses.campaign.analysis import analyze
-from dfs_pulses.campaign.preparing import prepare
+from dfs_pulses.campaign.preparing import prepare, script_block_shots
 from dfs_pulses.campaign.recorder import Goal, Recorder, created, new_path, new_seed, reopened
 from dfs_pulses.config import Config
 from dfs_pulses.config.load import ConfigLike, load_config
-from dfs_pulses.config.platform import Platform
-from dfs_pulses.errors import InputError, InstrumentError, suggest
-from dfs_pulses.estimation.readout import look_like_bits
+from dfs_pulses.errors import InputError
 from dfs_pulses.experiment.clock import Span, too_crowded
 from dfs_pulses.forecast.targets import Target
-from dfs_pulses.instruments.readings import by_name, checked
-from dfs_pulses.instruments.wiring import BLOCK_SECONDS
 from dfs_pulses.sequencing.forms.pulse_table import PulseRow
 from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated
+from dfs_pulses.storage.campaign_file import reading
 from dfs_pulses.storage.database import claimed
 from dfs_pulses.storage.files import PathLike
 from dfs_pulses.views.result import Result
 
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop
+
+_MOST_LEAD = 0.1  # of the shots' length. A tracked error goes as its fourth root, and moves by 2%
+_AHEAD_OF_THE_CLOCK = (
+    "Blocks were told faster than the config says that their shots take, so lab time runs ahead of "
+    "the clock, and tracking expects more wander than there was time for. Give `times` to `tell`, "
+    "or correct the platform's times."
+)
+_KEEPS_ITS_CALIBRATION = (
+    "A campaign goes on with the calibration that it began with, or without one. To use another, "
+    "start a new file."
+)
+_PLAYER = {"player": "the lab's own script"}
+_OPEN: "WeakValueDictionary[Path, Campaign]" = WeakValueDictionary()  # those of this process
 
 
 class Campaign:
@@ -46,11 +60,12 @@ class Campaign:
         self.measurements = self.plan.config.platform.measurements
         self._recorder, self._closing = recorder, closing
         self._asked: tuple[Ints, float] | None = None
-        self._open = True
-        longest_shot = self.plan.experiment.durations.max()
-        self._block_shots = self.plan.config.run.block_shots or max(
-            1, int(BLOCK_SECONDS / longest_shot)
+        self._open, self._busy = True, threading.RLock()
+        self._block_shots = script_block_shots(
+            self.plan.experiment, recorder.file.experiment.config.run
         )
+        self._last_told = time.time()
+        self._stated_seconds = self._lead = 0.0  # of the shots, and how much less the clock saw
 
     def ask(self) -> Ints | None:
         """The setting numbers (shots,) to play next, in this order; None once the goal is reached.
@@ -64,55 +79,96 @@ class Campaign:
         return order.copy()
 
     def tell(
-        self, readings: ArrayLike | Mapping[str, ArrayLike], times: ArrayLike | None = None
+        self,
+        readings: ArrayLike | Mapping[str, ArrayLike],
+        times: Any = None,
+        valid: ArrayLike | None = None,
     ) -> None:
         """Take the readings of the block that was asked for last, and write them to the file.
 
         Args:
             readings: whole numbers, bits or photon counts as `platform.readout` says. Give an
                 array (shots, measurements), or a dict or a data frame with a column for each name.
-            times: (shots,) when each shot began, in seconds since the campaign's first. By default
-                the shots are spread evenly over the time between `ask` and `tell`.
+            times: (shots,) when each shot began: as dates, or since the campaign's first shot in
+                seconds, as durations or as a quantity. By default the shots are spread evenly over
+                the time between `ask` and `tell`.
+            valid: (shots,) false for a shot that is known to be bad, or one flag for all. Such a
+                shot is stored and counts as played, but enters no estimate. It may read NaN.
 
         Raises:
-            InputError: the readings do not fit. Nothing is stored, and they can be told again.
+            InputError: the arguments do not fit. Nothing is stored, and they can be told again.
         """
-        self._require_open()
-        if self._asked is None:
-            raise InputError("there is no block to tell of; call `ask` first")
-        (order, began), ended = self._asked, time.time()
-        acquisition, platform = self._recorder.acquisition, self.plan.config.platform
-        table = _table_of(readings, platform, len(order))
-        if not acquisition.shots and look_like_bits(platform, table):
-            raise InputError(
-                'the readings look like bits, but platform.readout is "counts". Tell photon '
-                'counts, or start a new campaign with readout = "bits"'
+        with self._busy:
+            self._require_open()
+            if self._asked is None:
+                raise InputError("there is no block to tell of; call `ask` first")
+            recorder, order, span = (
+                self._recorder,
+                self._asked[0],
+                Span(self._asked[1], time.time()),
             )
+            flags = told.valid_of(valid, len(order))
+            platform = self.plan.config.platform
+            table = told.readings_of(readings, platform, flags, not recorder.valid_shots)
+            lab_times, zero = self._lab_times(times, order, span)
+            self._asked = None
+            try:
+                if zero != recorder.file.meta["time_zero"]:
+                    recorder.file.replace_meta("time_zero", zero)
+                if times is None and self.plan.experiment.tracking:
+                    self._compare_with_the_clock(order, span)
+                recorder.tell(order, table, lab_times, span.ended, valid=flags)
+                recorder.commit()
+            except BaseException:
+                self.close()  # the estimator may now be ahead of the file
+                raise
+            self._last_told = span.ended
+
+    def _lab_times(self, times: Any, order: Ints, span: Span) -> tuple[Floats, float | None]:
+        """Those of the block (shots,), and the Unix time of shot 0 if dates have told it."""
+        acquisition, file = self._recorder.acquisition, self._recorder.file
+        zero = file.meta["time_zero"]
         if times is None:
-            lab_times = acquisition.times(order, Span(began, ended))
-        else:
-            lab_times = _lab_times(times, len(order), acquisition.last_time)
-            if not acquisition.shots and lab_times[0] > 0:
-                raise InputError(
-                    f"`times` count from the campaign's first shot, so the first must be 0, not "
-                    f"{lab_times[0]:g}. Nothing was stored"
-                )
-            experiment = acquisition.experiment
-            why = too_crowded(lab_times, experiment.settings.time[order])
-            if why and experiment.tracking:
-                raise InputError(f"`times`: {why}. Nothing was stored")
-        self._asked = None
-        self._recorder.tell(order, table, lab_times, ended)
-        try:
-            self._recorder.commit()
-        except BaseException:
-            self._open = False  # the estimator may now be ahead of the file
-            self._closing.close()
-            raise
+            return acquisition.times(order, span), zero
+        seconds, are_dates = told.seconds_of(times, len(order))
+        if are_dates:
+            if zero is None:
+                zero = float(seconds[0])
+                for block in file.stored_blocks():  # earlier shots were dated by the clock
+                    zero = file.time_zero(block)
+            seconds = (seconds - zero).round(6)  # a Unix time is good to 0.2 µs
+        steps = np.diff(seconds, prepend=acquisition.last_time)
+        for shot in np.flatnonzero(steps < 0):
+            raise told.refusal(
+                f"`times` must be {len(order)} numbers or dates that rise from the last shot's, at "
+                f"{acquisition.last_time:g} s, but entry {shot} steps back by {-steps[shot]:g} s"
+                + ". Dates with a time zone do not step back with the clocks"
+                * are_dates
+            )
+        if not acquisition.shots and seconds[0] > 0:
+            raise told.refusal(
+                "`times` count from the campaign's first shot, so the first must be 0, not "
+                f"{seconds[0]:g}"
+            )
+        experiment = acquisition.experiment
+        if experiment.tracking and (why := too_crowded(seconds, experiment.settings.time[order])):
+            raise told.refusal(f"`times`: {why}")
+        return seconds, zero
+
+    def _compare_with_the_clock(self, order: Ints, span: Span) -> None:
+        stated = float(self.plan.experiment.durations[order].sum())
+        self._stated_seconds += stated
+        self._lead += max(0.0, stated - (span.ended - self._last_told))
+        if self._lead > _MOST_LEAD * self._stated_seconds:
+            self._recorder.warn(_AHEAD_OF_THE_CLOCK)
 
     def result(self) -> Result:
         """The estimates from all shots told so far. It works after the campaign is closed, too."""
         return self._recorder.result() if self._open else analyze(self.file)
+
+    def settings(self) -> list[dict[str, Any]]:
+        """A row for each setting, as `plan.settings()` gives them."""
+        return self.plan.settings()
 
     def pulses(self, setting: int) -> list[PulseRow]:
         """The pulses of the setting with this number, in the order in which they start."""
@@ -128,8 +184,9 @@ class Campaign:
 
     def close(self) -> None:
         """Let go of the file. A block that was asked for and not told is asked for again later."""
-        self._open = False
-        self._closing.close()
+        with self._busy:
+            self._open = False
+            self._closing.close()
 
     def __enter__(self) -> Self:
         return self
@@ -140,7 +197,8 @@ class Campaign:
     def _require_open(self) -> None:
         if not self._open:
             raise InputError(
-                f"the campaign is closed; go on with start(config, out={str(self.file)!r})"
+                "the campaign is closed, or a later `start` has taken its file over; go on with "
+                f"start(config, out={str(self.file)!r})"
             )
 
 
@@ -158,82 +216,60 @@ def start(
     Args:
         config: a TOML file's path, a dict with the same tables, or a `Config`.
         out: the campaign file; by default CONFIG-DATE.dfs. If `start` has made that file from the
-            same config before, the campaign goes on where it stopped.
+            same config before, the campaign goes on where it stopped. If this
+            process still has it open, the earlier `Campaign` is closed.
         shots: the total at which `ask` returns None; by default the config's `run.shots`.
         seed: fixes the order of shots; by default a random one.
         target: end once the statistical errors are this small: "1 pT", or a dict by signal name.
-        calibration: as for `run`. One from the simulated lab is never used.
+        calibration: as for `run`. `start_calibration` measures one, and one from the simulated
+            lab is never used.
     """
     config = load_config(config)
     with ExitStack() as stack:
         if out is not None and Path(out).exists():
-            recorder = stack.enter_context(reopened(Path(out), "script", shots, target))
-            _require_same(recorder, config, seed)
+            path = Path(out)
+            _require_same(path, config, seed)
+            if (earlier := _OPEN.get(path.resolve())) is not None:
+                earlier.close()
+            recorder = stack.enter_context(
+                reopened(path, "script", shots, target, config.run.shots)
+            )
+            recorder.begin(_PLAYER)
+            _go_on(recorder, config, calibration)
         else:
             path, seed = new_path(config, out), new_seed(seed)
             experiment = calibrated(prepare(config)[0], calibration, simulated=False)
             goal = Goal.of(experiment, shots, target) or Goal(config.run.shots)
             stack.enter_context(claimed(path))
             recorder = stack.enter_context(created(path, experiment, goal, seed, "script"))
-        recorder.begin({"player": "the lab's own script"})
-        return Campaign(recorder, stack.pop_all())
+            recorder.begin(_PLAYER)
+        campaign = _OPEN[path.resolve()] = Campaign(recorder, stack.pop_all())
+        return campaign
 
 
-def _require_same(recorder: Recorder, config: Config, seed: int | None) -> None:
-    stored, given = recorder.plan.config.model_dump(mode="json"), config.model_dump(mode="json")
+def _go_on(recorder: Recorder, config: Config, calibration: CalibrationChoice) -> None:
+    """Keep the config's [run] in the file, and say if another calibration is meant."""
+    file, experiment = recorder.file, recorder.file.experiment
+    file.replace_meta("config", file.meta["config"] | {"run": config.run.model_dump(mode="json")})
+    try:
+        chosen = calibrated(
+            replace(experiment, config=config, calibration=None), calibration, False
+        )
+    except InputError:
+        return  # the file has its own copy
+    if chosen.calibration != experiment.calibration and (chosen.calibration or not calibration):
+        recorder.warn(_KEEPS_ITS_CALIBRATION)
+
+
+def _require_same(path: Path, config: Config, seed: int | None) -> None:
+    with reading(path) as file:
+        stored, stored_seed = file.experiment.config.model_dump(mode="json"), file.meta["seed"]
+    given = config.model_dump(mode="json")
     changed = [
         key for key in given if key not in ("run", "simulation") and given[key] != stored[key]
     ]
-    changed += ["seed"] * (seed not in (None, recorder.acquisition.seed))
-    if changed:
+    if changed := changed + ["seed"] * (seed not in (None, stored_seed)):
         raise InputError(
-            f"{recorder.file.path} holds a campaign with other {', '.join(changed)}, and is left "
-            "as it is; choose another name"
+            f"{path} holds a campaign with other {', '.join(changed)}, and is left as it is; "
+            "choose another name"
         )
-
-
-def _table_of(readings: Any, platform: Platform, shots: int) -> Ints:
-    names = list(platform.measurements)
-    try:
-        if columns := _named_columns(readings):
-            readings = {name: readings[name] for name in columns}
-        if not isinstance(readings, Mapping):
-            array = readings if np.ma.isMA(readings) else np.asarray(readings)
-            array = array[:, None] if array.ndim == 1 == len(names) else array
-            if array.shape != (shots, len(names)):
-                raise InputError(
-                    f"the readings have the shape {array.shape}; this block needs "
-                    f"({shots}, {len(names)}), with a column for each of {', '.join(names)}"
-                )
-            readings = dict(zip(names, array.T, strict=True))
-        for name in readings.keys() - names:
-            raise InputError(f"no measurement {name!r}; {suggest(str(name), names)}")
-        return checked(platform, by_name(readings, names, shots), shots)
-    except (InstrumentError, ValueError) as error:
-        raise InputError(f"{error}. Nothing was stored") from None
-
-
-def _named_columns(table: Any) -> list[str]:
-    """Those of a data frame or of a structured array, unless they are only numbered."""
-    columns = (
-        table.dtype.names if isinstance(table, np.ndarray) else getattr(table, "columns", None)
-    )
-    names = [] if columns is None else list(columns)
-    return names if any(isinstance(name, str) for name in names) else []
-
-
-def _lab_times(times: ArrayLike, shots: int, last: float) -> Floats:
-    try:
-        array = np.asarray(times, dtype=float)
-        if (
-            array.shape == (shots,)
-            and np.all(np.diff(array, prepend=last) >= 0)
-            and np.isfinite(array[-1])
-        ):
-            return array
-    except (ValueError, TypeError):
-        pass
-    raise InputError(
-        f"`times` must be {shots} numbers of seconds that rise from {last:g}, the time of the last "
-        "shot. Nothing was stored"
-    )

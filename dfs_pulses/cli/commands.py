@@ -231,6 +231,19 @@ def analyze(file: File, shots: First = None, as_json: Json = False) -> None:
 
 
 @app.command()
+def exclude(
+    file: File,
+    first: Annotated[int, Argument(metavar="FIRST", help="The first shot; they count from 0.")],
+    last: Annotated[int, Argument(metavar="LAST", help="The last shot, which is included.")],
+    why: Annotated[str, Option(help="The reason, which every result lists.")] = "",
+    undo: Annotated[bool, Option("--undo", help="Take this exclusion back.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Leave shots out of every analysis. They stay in the file."""
+    _result(as_json, dfs_pulses.exclude(file, first, last, why, undo=undo), set())
+
+
+@app.command()
 def export(
     file: File,
     out: Annotated[Path, Option(help="A name that ends in .csv or .nc.")],

@@ -16,6 +16,7 @@ from dfs_pulses.errors import InputError
 from dfs_pulses.text import BACKSLASHES, read_text
 
 MAX_MEGABYTES = 4
+_QUOTES = "Put text and quantities in straight quotes, and write bare numbers with a decimal point"
 ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]
 
 
@@ -54,9 +55,7 @@ def _tables(text: str, assumed_code_page: bool) -> dict[str, Any]:
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
-        cure = "Put text and quantities in straight quotes, and write bare numbers with a decimal point"
-        if re.search(r'"[^"]*\\', line):
-            cure = BACKSLASHES
+        cure = BACKSLASHES if re.search(r'"[^"]*\\', line) else _QUOTES
         where = f" in the line `{line[:80]}`" * bool(line)
         raise InputError(f"not valid TOML: {error}{where}. {cure}") from None
     if assumed_code_page:

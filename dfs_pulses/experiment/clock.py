@@ -39,7 +39,9 @@ class LabClock:
         times += spare * np.arange(1, len(times) + 1) / len(times)
         if self._last_reading is None:
             return np.asarray(times - times[0] + self._free_at)
-        return np.asarray(times + max(0.0, span.began - self._last_reading))
+        # A span that is too short began late, as when a block is asked for after it was played.
+        began = min(span.began, span.ended - durations.sum())
+        return np.asarray(times + max(0.0, began - self._last_reading))
 
     def advance(self, last_start: float, last_duration: float, reading: float | None) -> None:
         """Note when a block's last shot began, and the computer's clock when it had ended."""
@@ -57,5 +59,5 @@ def too_crowded(times: Floats, sensing_times: Floats) -> str | None:
         return None
     return (
         f"the times span {span:.3g} s, but their shots take over {needed:.3g} s. Give seconds, "
-        "and not minutes, hours or a spreadsheet's days"
+        'or state the unit, as in the heading "time (min)"'
     )

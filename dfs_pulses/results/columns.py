@@ -108,6 +108,19 @@ def columns_of(campaign: CampaignFile) -> list[Column]:
         )
     if campaign.meta["simulated"]:
         columns += of_signals("true", "simulated amplitude", lambda b: b.truth)
+    meaning = "0 if the shot is excluded, or was marked as not valid"
+    columns.append(Column("valid", "i1", meaning, lambda b: b.shots.valid.astype(int)))
+    by_the_clock = not campaign.meta["simulated"] and campaign.meta["player"] != "import"
+    if by_the_clock or campaign.meta["time_zero"] is not None:
+        columns.append(
+            Column(
+                "utc",
+                "f8",
+                "when the shot began",
+                lambda b: (campaign.time_zero(b.shots) + b.shots.time).round(6),
+                "seconds since 1970-01-01 00:00:00",  # netCDF's readers make dates of these
+            )
+        )
     return columns
 
 

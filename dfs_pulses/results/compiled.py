@@ -19,7 +19,7 @@ from dfs_pulses.estimation.model import Model
 from dfs_pulses.instruments import Awg, Driver
 from dfs_pulses.results.plan_plots import schedule_figure
 from dfs_pulses.sequencing.order import draw
-from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated
+from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated_for_planning
 from dfs_pulses.storage.files import PathLike, replacing, usable_path
 from dfs_pulses.views.plan import Plan
 
@@ -43,7 +43,7 @@ def compile_programs(
 
     Args:
         config: a TOML file's path, a dict with the same tables, or a `Config`.
-        out: the folder, which is made if need be.
+        out: the folder, which is made if need be. Programs of an earlier plan are removed from it.
         shots: the length of the order, which is drawn by the rates before any steering.
         seed: fixes that order.
         calibration, drivers: as for `run`.
@@ -53,7 +53,7 @@ def compile_programs(
     if shots > _MOST_SHOTS:
         raise InputError(f"shots = {shots}: at most {_MOST_SHOTS} can be compiled at once")
     experiment, wiring = prepare(config, drivers)
-    plan = Plan(calibrated(experiment, calibration, simulated=not config.instruments))
+    plan = Plan(calibrated_for_planning(experiment, calibration))
     templates, order = plan.templates(), _unsteered_order(experiment.model, shots, seed)
     with naming(config.path):
         block_shots = wiring.prepare(plan.programs())
@@ -73,7 +73,26 @@ def compile_programs(
                 scratch.write_bytes(content)
     written.append(folder / "schedule.png")
     schedule_figure(plan).savefig(written[-1], dpi=130)
+    for path in _outdated(folder, {path.name for path in written}):
+        path.unlink()
     return written
+
+
+def _outdated(folder: Path, names: set[str]) -> list[Path]:
+    """Files that differ from one of the new `names` only in their number of setting or block.
+
+    A lab's loop over the folder would play them.
+    """
+
+    def kind(name: str) -> str:
+        return re.sub(r"(?<=^setting_)\d{3,}(?=\.)|\.block\d+", "", name)
+
+    kinds = set(map(kind, names))
+    return [
+        path
+        for path in folder.iterdir()
+        if path.name not in names and kind(path.name) in kinds and path.is_file()
+    ]
 
 
 def _unsteered_order(model: Model, shots: int, seed: int) -> Ints:

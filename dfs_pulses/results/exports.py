@@ -2,8 +2,10 @@
 
 import csv
 import errno
+import json
 import re
 import shutil
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -68,6 +70,7 @@ def _attributes(campaign: CampaignFile) -> dict[str, str | int]:
         "seed": meta["seed"],
         "simulated": int(meta["simulated"]),
         "config": campaign.experiment.config.model_dump_json(),
+        "exclusions": json.dumps([asdict(each) for each in campaign.exclusions]),
     }
 
 

@@ -22,7 +22,7 @@ CalibrationChoice = bool | PathLike
 _OLD_DAYS = 7
 _MAX_MEGABYTES = 100
 _BELIEFS = {"contrast", "sensitivity_std", "detuning_std"}  # these change no pulse and no reading
-_CURE = "Run `calibrate` again, or go without by --no-calibration."
+_CURE = "Run `calibrate` or `start_calibration` again, or go without by --no-calibration."
 _HALF_THE_VOLTAGE = (
     'The calibration was made when the HDAWG put out half of today\'s voltage. Add load = "open" '
     "to its table to get that voltage back; see docs/upgrading.md."
@@ -33,10 +33,30 @@ _UNCALIBRATED = (
 )
 
 
-def default_path(config: Config, dry_run: bool) -> Path | None:
-    """A rehearsal keeps its own file, so that it never replaces what real instruments gave."""
-    rehearsal = ".dry-run" * (dry_run and bool(config.instruments))
-    return Path(config.path).with_suffix(f"{rehearsal}.calibration.json") if config.path else None
+def default_path(config: Config, simulated: bool) -> Path | None:
+    """A rehearsal keeps its own file wherever it could replace what a real lab gave."""
+    if not config.path:
+        return None
+    usual = Path(config.path).with_suffix(".calibration.json")
+    if simulated and (config.instruments or _was_simulated(usual) is False):
+        return Path(config.path).with_suffix(".dry-run.calibration.json")
+    return usual
+
+
+def _was_simulated(path: Path) -> bool | None:
+    """None if there is no such calibration."""
+    with suppress(InputError, ValidationError):
+        calibration = Calibration.model_validate_json(read_text(path, _MAX_MEGABYTES)[0])
+        return bool(calibration.holds_for.get("simulated"))
+    return None
+
+
+def calibrated_for_planning(experiment: Experiment, choice: CalibrationChoice) -> Experiment:
+    """For the real lab if it has instruments or a calibration, and else for the simulated one."""
+    config = experiment.config
+    path = default_path(config, False) if isinstance(choice, bool) else Path(choice)
+    measured = path is not None and _was_simulated(path) is False
+    return calibrated(experiment, choice, simulated=not (config.instruments or measured))
 
 
 def conditions(experiment: Experiment, simulated: bool) -> dict[str, Any]:
@@ -60,9 +80,9 @@ def calibrated(experiment: Experiment, choice: CalibrationChoice, simulated: boo
     config = experiment.config
     if choice is False:
         return experiment
-    path = default_path(config, dry_run=simulated) if choice is True else Path(choice)
-    # Without instruments, what lies beside the config can only have come from the simulated lab.
-    rehearsed = not simulated and not config.instruments
+    path = default_path(config, simulated) if choice is True else Path(choice)
+    # Without instruments, the simulated lab writes the usual file too.
+    rehearsed = not simulated and not config.instruments and path and _was_simulated(path)
     if path is None or (choice is True and (rehearsed or not path.exists())):
         needed = config.instruments and not simulated and not config.chop
         return experiment.noting(_UNCALIBRATED) if needed else experiment

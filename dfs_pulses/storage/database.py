@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from dfs_pulses.errors import InputError
 from dfs_pulses.storage.files import require_folder, usable_path
+from dfs_pulses.storage.folders import sharing
 
 FOREIGN = "not a campaign file; give the file that `run` wrote"
 _BUSY_SECONDS = 120  # for another program's write, or for the recovery after a kill
@@ -53,23 +54,28 @@ class Database:
         finally:
             self._connection.rollback()
 
-    def write_ahead(self) -> None:
+    def choose_journal(self) -> None:
         """Write through a log beside the file, so that no reader can hold up a commit.
 
         The log is copied into the file after every commit, as far as no reader is in the way.
+        A shared folder gets the rollback journal instead, with which the file is whole by itself.
         """
         self.rows(f"PRAGMA busy_timeout = {_CURSOR_SECONDS * 1000}")
         try:
-            self._connection.execute("PRAGMA journal_mode = WAL").fetchall()
+            self._connection.execute(journal_pragma(self.path)).fetchall()
         except sqlite3.DatabaseError as error:
             if _code(error) != sqlite3.SQLITE_BUSY:
                 raise OSError(f"{self.path}: {error}") from None
             raise InputError(
-                f"{self.path}: another program holds this file of an older format open, with a "
+                f"{self.path}: another program holds this file open, with a "
                 "cursor in a notebook perhaps. Close that for a moment; nothing was changed"
             ) from None
         self.rows(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000}")
         self.rows("PRAGMA wal_autocheckpoint = 1")
+
+
+def journal_pragma(path: Path) -> str:
+    return f"PRAGMA journal_mode = {'DELETE' if sharing(path) else 'WAL'}"
 
 
 def _code(error: sqlite3.Error) -> int:
@@ -129,7 +135,7 @@ def claimed(path: Path) -> Iterator[None]:
     require_folder(path)
     with ExitStack() as stack:
         try:
-            stack.enter_context(FileLock(_lock_path(path), timeout=_CLAIM_SECONDS))
+            stack.enter_context(FileLock(_lock_path(path), _CLAIM_SECONDS, thread_local=False))
         except Timeout:
             raise InputError(
                 f"{path}: another run is writing to it; wait, or stop that run"

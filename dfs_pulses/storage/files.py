@@ -35,12 +35,9 @@ def scratch_beside(path: Path) -> Path:
     return path.with_name(f".{path.stem[:40]}-{uuid.uuid4().hex[:8]}{path.suffix}")
 
 
-@contextmanager
-def replacing(path: Path, mark: bytes = b"") -> Iterator[Path]:
-    """A scratch path that takes the place of `path` at the end.
-
-    A campaign is never replaced, nor is a file that lacks the pattern `mark` of our own output.
-    """
+def require_replaceable(path: Path, mark: bytes) -> None:
+    """A campaign is never replaced, nor is a file that lacks the pattern `mark` of our output."""
+    require_folder(path)
     if path.exists():
         if not path.is_file():
             raise InputError(f"{path} is not a file; give a file's name")
@@ -52,6 +49,12 @@ def replacing(path: Path, mark: bytes = b"") -> Iterator[Path]:
             raise InputError(
                 f"{path} exists, and is no earlier output of this command; choose another name"
             )
+
+
+@contextmanager
+def replacing(path: Path, mark: bytes = b"") -> Iterator[Path]:
+    """A scratch path that takes the place of `path` at the end, if that is replaceable."""
+    require_replaceable(path, mark)
     scratch = scratch_beside(path)
     try:
         yield scratch

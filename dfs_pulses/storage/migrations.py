@@ -4,7 +4,7 @@ from typing import Any
 
 from dfs_pulses.experiment.records import even_settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Statements that bring the tables of a version to the next one. They touch no stored shot.
 TABLES = {
@@ -12,6 +12,7 @@ TABLES = {
         "ALTER TABLE blocks ADD COLUMN lab_time BLOB",
         "ALTER TABLE blocks ADD COLUMN truth BLOB",
     ),
+    2: ("ALTER TABLE blocks ADD COLUMN valid BLOB",),
 }
 
 
@@ -26,6 +27,8 @@ def current_meta(meta: dict[str, Any], version: int) -> dict[str, Any]:
         instruments = [with_its_level(table) for table in meta["config"]["instruments"]]
         config = meta["config"] | {"instruments": instruments}
         meta = meta | {"config": config, "plan": plan, "player": "rack"}
+    if version < 3:
+        meta = meta | {"exclusions": [], "time_zero": None}
     return meta
 
 

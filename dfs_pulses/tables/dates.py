@@ -35,7 +35,7 @@ _ZONE = re.compile(
     r"\s*(?:([A-Z][a-z]+/[\w/-]+)|(?:UTC|GMT)?\s*([-+−])(\d\d?):?(\d\d)?(?:\s+[A-Z]{3,5}\b)?"
     r"|([A-Z]{1,5})\b)\s*(?:\[.*\]|\(.*\))?"
 )
-_THREE_NUMBERS = re.compile(r"(?:[^\W\d]+\.?,?\s)?(\d{1,4})([-./年년\s])\s?(\d\d?)\D\s?(\d{1,4})\D?")
+_THREE_NUMBERS = re.compile(r"(?:[^\W\d]+\.?,?\s)?(\d{1,4})[-./年\s]\s?(\d\d?)\D\s?(\d{1,4})\D?")
 _WHOLE_DAYS = re.compile(r"(?:(\d+) days?)?")  # as Python and pandas print a duration
 _WORDS = parser.parserinfo()
 _ORDERS = {"day first": "%d %m %y", "month first": "%m %d %y", "year first": "%y %m %d"}
@@ -140,7 +140,7 @@ def _date(text: str, order: str) -> date | None:
     """dateutil swaps day and month where one order fails, so it gets only what has no order."""
     with suppress(ValueError, OverflowError):
         if (numbers := _THREE_NUMBERS.fullmatch(text)) and not _WORDS.month(text[:3]):
-            first, _, second, third = numbers.groups()
+            first, second, third = numbers.groups()
             form = "%Y %m %d" if len(first) == 4 else _ORDERS[order]
             form = form.replace("%y", "%Y") if len(third) == 4 else form
             return datetime.strptime(f"{first} {second} {third}", form).date()

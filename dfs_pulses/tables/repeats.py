@@ -41,7 +41,7 @@ def read_repeats(sheet: Sheet, played: list[Floats], readings: list[Floats], gue
     if guess and each_once and sheet.other_headings and _should_repeat(point, readings):
         raise InputError(
             f"{sheet.path}: no outcome appears twice, as in a table of counts, but no column is "
-            f"named 'count'. Give that name to the one of {sheet.other_headings[:8]} that holds them"
+            f"named 'count'. Give that name to the one of {sheet.other_headings[:8]} that has them"
         )
     return np.ones(len(point))
 

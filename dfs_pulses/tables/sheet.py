@@ -80,10 +80,10 @@ class Column:
                 raise self.refuse(self.cells.index(cell), why)
         for row in np.flatnonzero((values % 1 > 0) | (values < 0) | (values >= _LARGEST)):
             why = f"{self.cells[row]} is not a whole number from 0 to {_LARGEST - 1}"
-            why += "; write bits as 0 and 1" * int(values[row] == -1)
-            why += "; for a probability, give a column `probability` and one with the `shots`" * int(
-                0 < values[row] < 1
-            )
+            if values[row] == -1:
+                why += "; write bits as 0 and 1"
+            elif 0 < values[row] < 1:
+                why += "; head probabilities `probability`, with the `shots` beside them"
             raise self.refuse(row, why)
         return values
 

@@ -22,7 +22,16 @@ _HERALDS = ("herald", "heralded")
 _SHOT_NUMBERS = r"shot(?:[ _]?(?:number|no\.?|nr\.?|index|id|#))?"
 _BIT_STRINGS = r"bits|bit[ _]?strings?|outcomes?|states?|results?|(?:q\d+[ _]?){2,}"
 _SCAN = "|".join(
-    ["phase", "valid", r"q\d+", *_HERALDS, *repeats.NAMES, *times.NAMES, _SHOT_NUMBERS, _BIT_STRINGS]
+    [
+        "phase",
+        "valid",
+        r"q\d+",
+        *_HERALDS,
+        *repeats.NAMES,
+        *times.NAMES,
+        _SHOT_NUMBERS,
+        _BIT_STRINGS,
+    ]
 )
 _CAMPAIGN = _SCAN + r"|setting|vertex|source|sensing_time|theta|counts\d+"
 _FLAGS = {
@@ -54,8 +63,8 @@ class ShotTable:
     `counts0`, `counts1`, … where the file has them. Angles are in rad and times in s. A row stands
     for `repeats` shots, at least one, and is on line `lines` of the file. `incomplete` counts the
     shots that were left out for an empty cell. The rows are in the order in which they were taken,
-    as far as the file tells, and `time_zero` is the Unix time for which `time` is 0, if it has dates.
-    A scan has only `valid` rows.
+    as far as the file tells, and `time_zero` is the Unix time for which `time` is 0, if it has
+    dates. A scan has only `valid` rows.
     """
 
     readings: dict[str, Ints]

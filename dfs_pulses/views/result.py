@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from dfs_pulses.arrays import Floats
 from dfs_pulses.display import Displayed, Table, measured
 from dfs_pulses.errors import InputError, suggest
 from dfs_pulses.estimation.health import HARMLESS
+from dfs_pulses.exclusion import Exclusion
 from dfs_pulses.health.assessment import Assessment
 from dfs_pulses.health.caveats import caveats
 from dfs_pulses.views.plan import Plan, by_cause, by_signal
@@ -30,10 +31,14 @@ class Result(Displayed):
     Attributes:
         file: the campaign file.
         plan: the plan that was played.
-        shots: how many, the `failed_heralds` included.
+        shots: how many, the `failed_heralds` and the `invalid_shots` included.
         simulated: whether the simulated lab played them.
         seed: of the random order, and of the simulated lab.
         incidents: when and why blocks were set aside.
+        failed_heralds: the valid shots that were left out because their preparation failed.
+        invalid_shots: those that were left out because they are excluded, or marked as not valid.
+        exclusions: what `exclude` has left out, each with its `first` and `last` shot, its
+            reason `why`, and its `date`.
     """
 
     file: Path
@@ -43,6 +48,9 @@ class Result(Displayed):
     seed: int
     incidents: tuple[str, ...]
     assessment: Assessment
+    failed_heralds: int = 0
+    invalid_shots: int = 0
+    exclusions: tuple[Exclusion, ...] = ()
 
     @property
     def reliable(self) -> bool:
@@ -106,15 +114,14 @@ class Result(Displayed):
         return "ambiguous" in self.health
 
     @property
-    def failed_heralds(self) -> int:
-        """The shots that were logged, but left out because their preparation failed."""
-        return self.shots - sum(epoch.kept for epoch in self.assessment.conclusion.tally.epochs)
-
-    @property
     def warnings(self) -> tuple[str, ...]:
         """Those of the plan, of the data and of the instruments."""
         found = [*self.plan.warnings, *self.health.values()]
         found += caveats(self.plan.experiment, self.assessment, self.simulated)
+        found += [
+            f"The shots {each.first} to {each.last} are excluded: {_reason(each)}"
+            for each in self.exclusions
+        ]
         if self.incidents:
             last = self.incidents[-1].splitlines()[0]
             found.append(f"{len(self.incidents)} blocks were set aside, the last at {last}")
@@ -176,6 +183,8 @@ class Result(Displayed):
             "contrast_std": self.contrast_std.tolist(),
             "ambiguous": self.ambiguous,
             "failed_heralds": self.failed_heralds,
+            "invalid_shots": self.invalid_shots,
+            "exclusions": [asdict(each) for each in self.exclusions],
             "simulated": self.simulated,
             "seed": self.seed,
             "incidents": list(self.incidents),
@@ -192,9 +201,15 @@ class Result(Displayed):
     def tables(self) -> list[Table]:
         """What `run` and `analyze` print."""
         failed = f", {self.failed_heralds} of them failed heralds" * bool(self.failed_heralds)
+        failed += f", {self.invalid_shots} left out as not valid" * bool(self.invalid_shots)
         kind = "simulated shots" if self.simulated else "shots"
         title = f"Estimates from {self.shots} {kind}{failed} ({self.file})"
-        details = budget_table(self.budget, self.unit), self._checks_table()
+        excluded = [[f"{x.first} to {x.last}", x.date[:10], _reason(x)] for x in self.exclusions]
+        details = (
+            budget_table(self.budget, self.unit),
+            self._checks_table(),
+            Table("Excluded", ["shots", "since", "why"], excluded),
+        )
         return [
             *([] if self.reliable else [Table(self.verdict(), (), [])]),
             Table(title, (), list(self._estimate_rows())),
@@ -233,3 +248,9 @@ class Result(Displayed):
             if math.isfinite(error) and not scatter.unexplained
         ]
         return Table(title, (), rows)
+
+
+def _reason(exclusion: Exclusion) -> str:
+    """On one line, and without any sign that a terminal would act on."""
+    shown = (sign if sign.isprintable() else " " for sign in exclusion.why)
+    return "".join(shown).strip() or "no reason was given"

@@ -181,19 +181,18 @@ def test_an_import_that_loses_the_race_for_its_name_leaves_the_winners_file(monk
     assert dfs_pulses.analyze("x.dfs").shots == 1
 
 
-def test_a_spreadsheets_days_are_not_taken_for_seconds():
+def test_minutes_are_not_taken_for_seconds():
     moving = ion_pair({"wander": "1 nT", "correlation_time": "20 h"}, platform={"readout": "bits"})
     settings, readings, _, _ = recorded(dfs_pulses.run(moving, shots=600, seed=1).file)
     seconds = 0.11 * np.arange(600)
-    for name, times in ("days", 46_000 + seconds / 86_400), ("coarse", seconds // 20 * 20):
+    for name, times in ("minutes", seconds / 60), ("coarse", seconds // 20 * 20):
         np.savetxt(name, np.column_stack([times, settings, readings]), header="time setting q0 q1")
-    with pytest.raises(InputError, match=r"days: the times span 0\.000763 s, but .* Give seconds"):
-        dfs_pulses.import_shots(moving, "days")
+    with pytest.raises(InputError, match=r"minutes: the times span 1\.1 s, but .* Give seconds"):
+        dfs_pulses.import_shots(moving, "minutes")
     assert dfs_pulses.import_shots(moving, "coarse").shots == 600
-    steady = dfs_pulses.import_shots(
-        ion_pair({"range": "6 nT"}, platform={"readout": "bits"}), "days"
-    )
-    assert any("the lab time does not" in text for text in dfs_pulses.analyze(steady.file).warnings)
+    steady = ion_pair({"range": "6 nT"}, platform={"readout": "bits"})
+    with pytest.raises(InputError, match="Give seconds"):
+        dfs_pulses.import_shots(steady, "minutes")
     with dfs_pulses.start(moving, out="told.dfs", seed=1) as campaign:
         block = slice(0)
         while campaign.result().shots < 300:

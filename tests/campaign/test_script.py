@@ -109,8 +109,6 @@ def test_misuse_is_named_and_the_file_is_left_alone():
             campaign.tell(np.full((50, 4), 30), times=1.8e9 + np.arange(50))
         with pytest.raises(InputError, match="no setting 99"):
             campaign.qasm(99)
-        with pytest.raises(InputError, match="another run is writing"):
-            dfs_pulses.start(example(), out="x.dfs")
     with pytest.raises(InputError, match="closed"):
         campaign.ask()
     with pytest.raises(InputError, match="other sensing_time"):

@@ -132,7 +132,7 @@ def test_the_sample_of_format_1_opens_whole_and_goes_on(sample):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 3", "format version 3 is newer"),
+        ("PRAGMA user_version = 4", "format version 4 is newer"),
         ("PRAGMA application_id = 0", "not a campaign file"),
         ("DROP TABLE blocks", "damaged"),
         ("DELETE FROM meta WHERE key = 'plan'", "damaged: its config or its plan"),
@@ -198,7 +198,7 @@ def test_resuming_format_1_migrates_it_and_keeps_every_block_as_it_was(sample):
             dfs_pulses.resume(sample, shots=400)
         cursor.close()
     result = dfs_pulses.resume(sample, shots=400)
-    assert sql(sample, "PRAGMA user_version") == [(2,)]
+    assert sql(sample, "PRAGMA user_version") == [(3,)]
     assert sql(sample, old)[: len(before)] == before
     after = dfs_pulses.to_xarray(sample)["time"].values
     assert np.array_equal(after[:300], times)
