@@ -93,10 +93,10 @@ def seconds_of(times: Any, shots: int) -> tuple[Floats, bool]:
 
 def _seconds(times: Any) -> tuple[Floats, bool]:
     if isinstance(times, list | tuple) and not all(isinstance(x, int | float) for x in times):
-        each, dates = zip(*map(_seconds, times), strict=True)
-        if len(set(dates)) > 1:
-            raise ValueError
-        return np.array(each), dates[0]
+        each, kinds = zip(*map(_seconds, times), strict=True)
+        if len(set(kinds)) > 1:
+            raise ValueError  # dates among durations
+        return np.array(each), kinds[0]
     if isinstance(times, datetime):
         return np.asarray(times.timestamp()), True
     if isinstance(times, timedelta):

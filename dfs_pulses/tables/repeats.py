@@ -97,5 +97,5 @@ def _from_shares(column: Column, shares: Floats, point: Ints, counts: Floats | N
 def _should_repeat(point: Ints, readings: list[Floats]) -> bool:
     """The birthday problem, for outcomes that are all equally likely, when repeats are rarest."""
     outcomes = math.prod(len(np.unique(values)) for values in readings)
-    earlier = np.concatenate([np.arange(size) for size in np.bincount(point)] or [[]])
+    earlier = np.concatenate([np.arange(size) for size in np.bincount(point, minlength=1)])
     return bool(np.prod(1 - earlier / min(outcomes, 1e300)) < _UNLIKELY)

@@ -107,7 +107,7 @@ def read_shots(
         labels["time"] = clock.seconds
         warnings += clock.notes
     complete = ~np.isnan([*readings.values(), *labels.values(), valid, counts]).any(axis=0)
-    rows = np.flatnonzero(complete & (counts > 0))
+    rows: Ints = np.flatnonzero(complete & (counts > 0))
     if not len(rows):
         needed = ", ".join([*labels, *readings][:8])
         raise InputError(f"{path}: no complete shot; each needs a value for {needed}")
