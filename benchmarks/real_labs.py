@@ -12,7 +12,8 @@ import numpy as np
 from labs import percent, twelve_ions
 
 import dfs_pulses
-from dfs_pulses.campaign.studies import draw_world, study_worlds
+from dfs_pulses.campaign.studies import study_worlds
+from dfs_pulses.config.world import draw_world
 
 GRADIENT = "5.6 nT"  # over 40 µm
 

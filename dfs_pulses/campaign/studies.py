@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from dfs_pulses.config import Config
 from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.config.model import Simulation
+from dfs_pulses.config.world import draw_world
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.steady import round_from
 from dfs_pulses.experiment.acquisition import Acquisition
@@ -71,21 +72,6 @@ def study(
     return study_worlds(
         config, partial(draw_world, config, vary_truth), campaigns, shots, seed, executor
     )
-
-
-def draw_world(config: Config, vary_truth: bool, generator: np.random.Generator) -> Simulation:
-    """The config's simulated lab, with all that is stated as uncertain drawn about its belief."""
-    platform, drawn = config.platform, dict[str, Any]()
-    if vary_truth:
-        ranges = [signal.range or 0.0 for signal in config.signals]
-        drawn["truth"] = generator.uniform(-1, 1, len(ranges)) * ranges
-    if config.position_std:
-        drawn["positions"] = generator.normal(np.array(config.positions), config.position_std)
-    if platform.sensitivity_std:
-        drawn["sensitivity_ratio"] = generator.normal(1, platform.sensitivity_std)
-    if platform.detuning_std:
-        drawn["detunings"] = generator.normal(0, platform.detuning_std)
-    return Simulation(**dict(config.simulation) | {key: x.tolist() for key, x in drawn.items()})
 
 
 def study_worlds(

@@ -3,10 +3,10 @@
 Times are in seconds. An amplitude is in the unit of its own signal or noise source.
 """
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, ConfigDict, Field
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import profiles
@@ -24,6 +24,7 @@ def _printable(name: str) -> str:
 Name = Annotated[str, AfterValidator(_printable)]
 
 
+_Index = Annotated[int, Field(strict=True, ge=0, lt=2**62)]  # of a shot or a qubit
 Position = tuple[float, float, float]
 HumLines = tuple[tuple[float, float], ...]  # each line's frequency in Hz, and its peak amplitude
 
@@ -87,6 +88,28 @@ class UnlistedField(Source):
     amplitude: float
 
 
+class Dropout(Section):
+    """A fault of the simulated lab from the shot `first` to the shot `last`, or to the end.
+
+    `qubits` are those that it strikes, and None stands for all.
+    """
+
+    kind: Annotated[Literal["dark", "lost", "detector", "gate"], Lower]
+    first: _Index = 0
+    last: _Index | None = None
+    qubits: tuple[_Index, ...] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.last is not None and self.last < self.first:
+            raise ValueError(f"the last shot, {self.last}, comes before the first, {self.first}")
+        if self.qubits == ():
+            raise ValueError("`qubits` is empty; list at least one")
+        if self.kind == "dark" and self.qubits is None:
+            raise ValueError('say which `qubits` are dark, as in [1], or use kind = "lost" for all')
+        return self
+
+
 class Simulation(Section):
     """The simulated lab's own world. None stands for "as the config believes", or for zero.
 
@@ -97,11 +120,14 @@ class Simulation(Section):
         noise_std, correlation_time, noise_mean, noise_drift: the same for each noise source.
         hum: each noise source's peak amplitude at `hum_frequency`.
         hum_lines: each noise source's further lines.
+        line_trigger: in Hz, of the mains, if each shot starts at one phase of it.
+        hum_phase: in rad, of hum that is locked to the shots. None has it drawn from the seed.
         phase_offset: the apparatus' error in the GHZ phase, in rad.
         positions: where the sensors really are.
         sensitivity_ratio: each qubit's true sensitivity over the believed one.
         detunings: each qubit's steady shift, in Hz.
         fields: steady shapes that the config does not list.
+        dropouts: faults over stretches of shots.
     """
 
     truth: tuple[float, ...]
@@ -121,6 +147,9 @@ class Simulation(Section):
     sensitivity_ratio: tuple[float, ...] | None = None
     detunings: tuple[float, ...] | None = None
     fields: tuple[UnlistedField, ...] = ()
+    line_trigger: float | None = None
+    hum_phase: float | None = None
+    dropouts: tuple[Dropout, ...] = ()
 
     @property
     def signals_move(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from dfs_pulses import units
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config.model import Config
+from dfs_pulses.config.plain import with_integers
 from dfs_pulses.config.platform import Platform, each
 from dfs_pulses.config.schema import ArrayTable, ConfigFile
 from dfs_pulses.config.sections import blame, fold_keys
@@ -50,11 +51,7 @@ def resolve(file: ConfigFile, folder: Path) -> Config:
     true_table = table | _platform_table("simulation.platform", file.simulation.platform, folder)
     ratio = sensitivity_ratio(true_table.pop("sensitivity", None), sensitivity, n)
     true_platform = _platform("simulation.platform", true_table, n)
-    for key in "preset", "channels", "detectors":
-        if getattr(true_platform, key) != getattr(platform, key):
-            raise InputError(
-                "simulation.platform may change figures, not the preset, channels or detectors"
-            )
+    _require_same_apparatus(true_platform, platform)
     return Config(
         positions=None if positions is None else positions.tolist(),
         position_unit=sensors.length_unit,
@@ -68,10 +65,20 @@ def resolve(file: ConfigFile, folder: Path) -> Config:
         frequency=file.sensing.frequency,
         line_trigger=file.sensing.line_trigger,
         platform=platform,
-        simulation=make_simulation(file.simulation, sensors, signals, noises, true_platform, ratio),
+        simulation=make_simulation(file, sensors, signals, noises, true_platform, ratio),
         run=file.run,
         instruments=file.instrument,
     )
+
+
+def _require_same_apparatus(true: Platform, stated: Platform) -> None:
+    """The simulated lab must be able to play the programs that are made for the stated one."""
+    for key in "preset", "preparation", "groups", "largest_group", "channels", "detectors":
+        if getattr(true, key) != getattr(stated, key):
+            raise InputError(
+                f"simulation.platform may change figures, not the {key}; keep that as [platform] "
+                "has it"
+            )
 
 
 def _refuse_pairs(file: ConfigFile) -> None:
@@ -109,6 +116,8 @@ def _positions(array: ArrayTable, folder: Path) -> tuple[Floats, list[bool]]:
             units.factor(array.unit, "m")
     if array.file is None:
         rows = np.array(array.positions or np.zeros((0, 1)))
+        if array.ion_chain:
+            rows = array.ion_chain.positions()[:, None] * units.factor("m", array.unit)
         positions = np.pad(rows, ((0, 0), (0, 3 - rows.shape[1])))
         axes = [axis < rows.shape[1] for axis in range(3)]
     else:
@@ -177,9 +186,24 @@ def _platform_table(key: str, table: dict[str, Any], folder: Path) -> dict[str, 
         raise InputError(f"{key}: unknown key {name!r}; {suggest(name, known)}")
     if "preset" in table:
         table["preset"] = str(table["preset"]).strip().lower()
+    with blame(f"{key}.groups", table.get("groups")):
+        _require_form_of_groups(with_integers(table.get("groups")))
     if isinstance(stages := table.get("stages"), dict):
         table["stages"] = {name: _stage(stage, folder) for name, stage in stages.items()}
     return table
+
+
+def _require_form_of_groups(groups: Any) -> None:
+    """One message for a key of several forms, where pydantic would give one for each form."""
+
+    def is_group(group: Any) -> bool:
+        return isinstance(group, list) and all(type(j) is int and j >= 0 for j in group)
+
+    auto = isinstance(groups, str) and groups.strip().lower() == "auto"
+    if not (groups is None or auto or (isinstance(groups, list) and all(map(is_group, groups)))):
+        raise ValueError(
+            'write "auto", or list the qubits of each group, counted from 0, as in [[0, 3], [1, 2]]'
+        )
 
 
 def _stage(stage: Any, folder: Path) -> Any:

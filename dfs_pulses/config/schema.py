@@ -4,7 +4,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dfs_pulses.config.model import InstrumentConfig, Name, RunOptions
+from dfs_pulses.config.ion_chain import IonChain
+from dfs_pulses.config.model import Dropout, InstrumentConfig, Name, RunOptions
 from dfs_pulses.config.plain import in_array_unit
 from dfs_pulses.config.sections import (
     Count,
@@ -25,6 +26,13 @@ _Row = Annotated[
     BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
 ]
 _Positions = tuple[Annotated[_Row, Field(min_length=1, max_length=3)], ...]
+_Mains = Annotated[Hertz, Field(ge=1, le=1e4)]
+
+
+def _trap_table(value: Any) -> Any:
+    if not isinstance(value, dict | None):
+        raise ValueError('write a table: { ions = 8, mass = 40, axial_frequency = "120 kHz" }')
+    return value
 
 
 class ArrayTable(Section):
@@ -32,11 +40,14 @@ class ArrayTable(Section):
     positions: _Positions | None = None
     position_std: Any = None
     file: str | None = None
+    ion_chain: Annotated[IonChain | None, BeforeValidator(_trap_table)] = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if (self.positions is None) == (self.file is None):
-            raise ValueError("give either `positions` or `file`")
+        if sum(source is not None for source in (self.positions, self.file, self.ion_chain)) != 1:
+            raise ValueError("give either `positions` or `file` or `ion_chain`")
+        if self.ion_chain and not self.unit:
+            raise ValueError('`ion_chain` needs a `unit` for x; add, say, unit = "um"')
         if len({len(position) for position in self.positions or ()}) > 1:
             raise ValueError("all positions need the same number of coordinates")
         return self
@@ -84,7 +95,7 @@ class SensingTable(Section):
     chop: bool = False
     check_share: Annotated[float, Field(strict=True, ge=0, le=0.9)] = 0.0
     frequency: Annotated[Hertz, Field(gt=0)] | None = None
-    line_trigger: Annotated[Hertz, Field(ge=1, le=1e4)] | None = None
+    line_trigger: _Mains | None = None
 
 
 class SimulationTable(Section):
@@ -93,6 +104,8 @@ class SimulationTable(Section):
     correlation_time: dict[str, PositiveSeconds] = Field(default_factory=dict)
     hum: dict[str, Any] = Field(default_factory=dict)
     hum_frequency: Annotated[Hertz, Field(gt=0)] = 50.0
+    line_trigger: _Mains | None = None
+    hum_phase: Radians | None = None
     phase_offset: Radians = 0.0
     positions: _Positions | None = None
     detunings: Any = None
@@ -100,6 +113,7 @@ class SimulationTable(Section):
     wander: dict[str, Any] = Field(default_factory=dict)
     drift: dict[str, Any] = Field(default_factory=dict)
     field: Annotated[tuple[FieldTable, ...], Field(max_length=_MAX_TABLES)] = ()
+    dropout: Annotated[tuple[Dropout, ...], Field(max_length=_MAX_TABLES)] = ()
     platform: dict[str, Any] = Field(default_factory=dict)
 
 

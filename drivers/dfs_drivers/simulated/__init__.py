@@ -6,7 +6,7 @@ A shot passes through these modules, and docs/simulation.md describes their phys
     world               what is true in this lab
     batch               the shots that are simulated together, and their luck
     signals, noise      the fields that the world makes in each shot; `fields` holds their forms
-    faults              the gates that fail in each shot, and the qubits that are absent
+    faults              the gates, heralds, qubits and detectors that fail in each shot
     gates, evolution    what pulses and fields do to the qubits; `states` holds their state
     detection           bits to readings
 

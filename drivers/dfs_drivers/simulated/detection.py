@@ -15,8 +15,9 @@ _LEAST_EXPOSURE = 0.5  # of a full detection; with less, a detector of bits sees
 def detect(bits: Ints, present: Bools, exposure: Floats, platform: Platform, dice: Dice) -> Ints:
     """Readings (detectors, shots) of the states `bits` (qubits, shots).
 
-    A qubit that is not `present` looks like its darker state. `exposure` (shots,) is the share of
-    a full detection. A detector that sees several qubits reports the sum of their counts or bits.
+    A qubit that is not `present` looks like its darker state. `exposure` (qubits, shots) is the
+    share of a full detection. A detector that sees several qubits reports the sum of their counts,
+    or of their bits.
     """
     dark = np.less_equal(platform.counts_1, platform.counts_0)[:, None].astype(int)
     bits = np.where(present, bits, dark)
@@ -26,8 +27,7 @@ def detect(bits: Ints, present: Bools, exposure: Floats, platform: Platform, dic
         readings = np.where(exposure >= _LEAST_EXPOSURE, seen, dark)
     else:
         means = _by_state(seen, platform.counts_0, platform.counts_1) * exposure
-        possible = np.outer([*platform.counts_0, *platform.counts_1], np.unique(exposure))
-        readings = _poisson(means, np.unique(possible), photons)
+        readings = _poisson(means, photons)
     if not platform.detectors:
         return readings
     return np.array([readings[list(group)].sum(axis=0) for group in platform.detector_groups])
@@ -37,12 +37,13 @@ def _by_state(bits: Ints, if_0: tuple[float, ...], if_1: tuple[float, ...]) -> F
     return np.where(bits, np.array(if_1)[:, None], np.array(if_0)[:, None])
 
 
-def _poisson(means: Floats, distinct_means: Floats, uniform: Floats) -> Ints:
+def _poisson(means: Floats, uniform: Floats) -> Ints:
     """Counts by inverting the distribution, which takes exactly one random number for each."""
     counts = np.zeros(means.size, dtype=int)
-    for mean in distinct_means.tolist():
-        where = np.flatnonzero(means == mean)
-        counts[where] = np.searchsorted(_poisson_cdf(mean), uniform.take(where))
+    by_mean = np.argsort(means, axis=None)
+    for where in np.split(by_mean, np.flatnonzero(np.diff(means.take(by_mean))) + 1):
+        table = _poisson_cdf(float(means.take(where[0])))
+        counts[where] = np.searchsorted(table, uniform.take(where))
     return counts.reshape(means.shape)
 
 

@@ -39,16 +39,14 @@ def batch_size(programs: Programs, platform: Platform) -> int:
     if platform.preparation == "dipolar":
         cached = min(cached, _CACHED_AMPLITUDES // 2**n)
     elif platform.preparation == "ms":
-        exact = programs.size[programs.size <= gates.EXACT_GATE_QUBITS]
-        amplitudes = (2 ** exact[exact > 0]).sum() // len(programs.duration)  # in a mean shot
+        sizes = programs.groups_of_size[1 : gates.EXACT_GATE_QUBITS + 1]
+        amplitudes = sizes @ 2 ** np.arange(1, len(sizes) + 1)
         cached = min(cached, _CACHED_AMPLITUDES // max(1, int(amplitudes)))
     longest = max(programs.pulses * n, len(programs.knots))
     return max(_FEWEST_SHOTS, min(cached, _MOST_VALUES // longest))
 
 
-def final_state(
-    world: World, batch: Batch, field: Field, lock_in: bool, present: Bools
-) -> Dense | Grouped:
+def final_state(world: World, batch: Batch, field: Field, present: Bools) -> Dense | Grouped:
     """The state of each shot after its last pulse, if its preparation has worked.
 
     A qubit that is not `present` (qubits, shots) has no part in a gate or a coupling, and its own
@@ -56,7 +54,7 @@ def final_state(
     if it had not been read.
     """
     platform = world.simulation.platform
-    omega = field.omega if lock_in or _moves_during_a_pulse(field, platform) else 0.0
+    omega = field.omega if world.lock_in or _moves_during_a_pulse(field, platform) else 0.0
     steps = batch.programs.steps(omega)
     unitaries = _step_unitaries(world, batch, field, steps)
     if platform.preparation == "dipolar":

@@ -1,4 +1,4 @@
-"""What fails in a shot, by chance: gates, heralds and the qubits' presence."""
+"""What fails in a shot, by chance or in a dropout: gates, heralds, qubits and detectors."""
 
 import numpy as np
 
@@ -40,14 +40,35 @@ def preparation(world: World, batch: Batch, chance: Floats) -> tuple[Bools, Bool
     heralds = herald_luck[heralded] < platform.herald_probability * np.minimum(area, 1)
     works[heralded] &= heralds | ((size == 1) & (area == 0))  # a lone π/2 pulse needs no herald
 
+    group = programs.group[:, order]
+    qubit, shot = np.nonzero(_struck(world, batch, "gate"))
+    number = group[qubit, shot]
+    works[number, shot] &= programs.size[number, order[shot]] == 1  # which needs no gate either
+
     works |= ~programs.senses[:, order]
-    return np.take_along_axis(works, programs.group[:, order], axis=0), heralds
+    return np.take_along_axis(works, group, axis=0), heralds
 
 
 def presence(world: World, batch: Batch) -> Bools:
     """(qubits, shots) which qubits take part."""
     chance = world.flaws.presence
-    present = np.ones((len(chance), len(batch.order)), dtype=bool)
+    present = ~_struck(world, batch, "dark", "lost")
     if (chance < 1).any():
         present &= batch.dice.uniform("presence", len(chance)) < chance
     return present
+
+
+def watched(world: World, batch: Batch) -> Bools:
+    """(qubits, shots) whose detectors work."""
+    return ~_struck(world, batch, "detector")
+
+
+def _struck(world: World, batch: Batch, *kinds: str) -> Bools:
+    """(qubits, shots) where a dropout of one of these kinds lasts."""
+    struck = np.zeros((world.simulation.platform.qubits, len(batch.order)), dtype=bool)
+    before = batch.dice.first_shot
+    for dropout in world.simulation.dropouts:
+        if dropout.kind in kinds:
+            stop = None if dropout.last is None else max(dropout.last + 1 - before, 0)
+            struck[dropout.qubits or slice(None), max(dropout.first - before, 0) : stop] = True
+    return struck

@@ -80,7 +80,7 @@ class SimulatedLab:
         programs, names = self._programs(), self._platform.measurements
         starts = self._advance_clock(programs.duration[order], times)
         readings = np.empty((len(names), len(order)), dtype=int)
-        size = self._batch_size
+        size = batch_size(programs, self._platform)
         for first in range(0, len(order), size):
             part = slice(first, first + size)
             dice = Dice(seed, first_shot + first, len(order[part]))
@@ -109,7 +109,6 @@ class SimulatedLab:
     def _programs(self) -> Programs:
         if self._tables is None:
             self._tables = Programs(self._shots, self._platform)
-            self._batch_size = batch_size(self._tables, self._platform)
             self._gate_chance = faults.gate_chance(
                 self._tables, self._entangled_world, self._config.platform
             )
@@ -133,8 +132,8 @@ class SimulatedLab:
         luck = batch.dice.uniform("projection", platform.qubits)
         intact = programs.coherent[order] & prepared
         bits = np.where(intact, self._measure(batch, present, luck), luck < 0.5)
-        readings = detect(bits, present, programs.exposure[order], platform, batch.dice)
-        return np.vstack([readings, heralds])
+        exposure = programs.exposure[order] * faults.watched(self._world, batch)
+        return np.vstack([detect(bits, present, exposure, platform, batch.dice), heralds])
 
     def _measure(self, batch: Batch, present: Bools, luck: Floats) -> Ints:
         """Bits (qubits, shots). A measured contrast does not apply to reference shots."""
@@ -148,10 +147,9 @@ class SimulatedLab:
 
     def _state(self, world: World, batch: Batch, present: Bools) -> Dense | Grouped:
         truth = np.asarray(self.truth, dtype=float)
-        fields = [signals.signal_field(self._config, world, truth, batch)]
+        fields = [signals.signal_field(world, truth, batch)]
         fields += [field for model in noise.MODELS for field in model(world, batch)]
-        lock_in = self._config.frequency is not None
-        return final_state(world, batch, Total(fields, self._platform.qubits), lock_in, present)
+        return final_state(world, batch, Total(fields, self._platform.qubits), present)
 
 
 def _whole_ns(seconds: Floats) -> Ints:

@@ -11,6 +11,7 @@ import numpy as np
 
 from dfs_drivers.simulated.batch import Batch
 from dfs_drivers.simulated.fields import Field, Path, Steady, Tone
+from dfs_drivers.simulated.signals import from_the_source
 from dfs_drivers.simulated.wander import wander_at, wander_integral
 from dfs_drivers.simulated.world import NS, World
 from dfs_pulses.arrays import Floats
@@ -46,16 +47,40 @@ def wandering(world: World, batch: Batch) -> Iterator[Field]:
 
 
 def hum(world: World, batch: Batch) -> Iterator[Field]:
-    """Lines with a new random phase in each shot, which all sources share at one frequency."""
+    """Lines whose phase all sources share. It is new in each shot, unless the line is locked."""
     peaks: dict[float, Floats] = {}
     for noise in world.noises:
         for frequency, amplitude in noise.hum.items():
             peaks[frequency] = peaks.get(frequency, 0.0) + noise.coupling * amplitude
     for frequency, peak in peaks.items():
-        purpose = (
-            "mains" if frequency == world.simulation.hum_frequency else f"hum {frequency:.17g}"
-        )
-        yield Tone(peak, 2 * np.pi * frequency / NS, 2 * np.pi * batch.dice.uniform(purpose))
+        omega = 2 * np.pi * frequency / NS
+        if world.is_pickup(frequency):
+            yield from_the_source(world, batch, peak, _locked_phase(world, batch, frequency))
+        elif world.follows_the_trigger(frequency):
+            phase = _locked_phase(world, batch, frequency) + omega * _retrying(world, batch)
+            yield Tone(peak, omega, phase - np.pi / 2)  # sin(ωt + phase)
+        else:
+            mains = frequency == world.simulation.hum_frequency
+            luck = batch.dice.uniform("mains" if mains else f"hum {frequency:.17g}")
+            yield Tone(peak, omega, 2 * np.pi * luck)
+
+
+def _locked_phase(world: World, batch: Batch, frequency: float) -> float:
+    if (phase := world.simulation.hum_phase) is not None:
+        return phase
+    return 2 * np.pi * batch.dice.once(f"locked hum {frequency:.17g}")
+
+
+def _retrying(world: World, batch: Batch) -> Floats:
+    """(shots,) the ns that failed heralding attempts put between the trigger and the window.
+
+    Their number is geometric: it is at least f with the chance (1 - p)^f.
+    """
+    platform = world.simulation.platform
+    if platform.attempt_time is None or platform.herald_probability == 1:
+        return np.zeros(len(batch.order))
+    failures = np.log(batch.dice.uniform("attempts")) // np.log1p(-platform.herald_probability)
+    return np.asarray(failures * platform.attempt_time * NS)
 
 
 def local_detunings(world: World, batch: Batch) -> Iterator[Field]:

@@ -7,7 +7,6 @@ from dfs_drivers.simulated.fields import Field, Steady, Switched, Tone
 from dfs_drivers.simulated.wander import wander_at
 from dfs_drivers.simulated.world import NS, World
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.config import Config
 from dfs_pulses.config.model import Simulation
 
 
@@ -24,15 +23,19 @@ def amplitudes(
     return np.asarray(values)
 
 
-def signal_field(config: Config, world: World, truth: Floats, batch: Batch) -> Field:
+def signal_field(world: World, truth: Floats, batch: Batch) -> Field:
     """The field of all signals, whose amplitudes hold from each shot's start to its end."""
     held = amplitudes(world.simulation, truth, batch.start, batch.dice.seed, batch.history)
-    shift = world.signal_coupling @ held
+    return from_the_source(world, batch, world.signal_coupling @ held)
+
+
+def from_the_source(world: World, batch: Batch, shift: Floats, phase: float = 0.0) -> Field:
+    """A `shift` (qubits, shots) that oscillates with the signals' source, and goes off with it."""
     field: Field = Steady(shift)
-    if config.frequency is not None:
-        omega = 2 * np.pi * config.frequency / NS
+    if world.lock_in is not None:
+        omega = 2 * np.pi * world.lock_in / NS
         sync = batch.programs.sync[batch.order]
-        field = Tone(shift, omega, offset=-omega * sync - np.pi / 2)  # sin ω(t - sync)
-    if config.chop:
+        field = Tone(shift, omega, phase - omega * sync - np.pi / 2)  # sin(ω (t - sync) + phase)
+    if world.simulation.platform.switches_source:
         field = Switched(field, batch.programs.source[..., batch.order])
     return field

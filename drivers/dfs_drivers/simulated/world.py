@@ -11,6 +11,7 @@ from dfs_pulses.config.model import Noise, Simulation
 from dfs_pulses.config.platform import Platform
 
 NS = 1e9  # in a second
+_SAME_FREQUENCY = 1e-9  # relative; allows for the rounding of a unit's conversion
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class World:
     Attributes:
         signal_coupling: (qubits, signals) the shift for one of each signal's unit.
         steady_shift: (qubits, 1) from detunings and from the fields that the config does not list.
+        line_trigger, lock_in: in Hz, of the mains if the shots wait for them, and of the signals.
     """
 
     simulation: Simulation
@@ -62,6 +64,19 @@ class World:
     steady_shift: Floats
     noises: tuple[TrueNoise, ...]
     flaws: Flaws
+    line_trigger: float | None
+    lock_in: float | None
+
+    def is_pickup(self, frequency: float) -> bool:
+        """Whether hum at this frequency comes from the signals' own source."""
+        return math.isclose(frequency, self.lock_in or 0.0, rel_tol=_SAME_FREQUENCY)
+
+    def follows_the_trigger(self, frequency: float) -> bool:
+        """Whether hum at this frequency is a harmonic of the mains that start each shot."""
+        if self.line_trigger is None:
+            return False
+        harmonic = round(frequency / self.line_trigger) * self.line_trigger
+        return math.isclose(frequency, harmonic, rel_tol=_SAME_FREQUENCY)
 
 
 def true_world(config: Config, simulation: Simulation) -> World:
@@ -75,6 +90,8 @@ def true_world(config: Config, simulation: Simulation) -> World:
         steady_shift=steady[:, None] / NS,
         noises=tuple(_true_noise(simulation, *entry) for entry in enumerate(config.noises)),
         flaws=_flaws(simulation.platform),
+        line_trigger=simulation.line_trigger or config.line_trigger,
+        lock_in=config.frequency,
     )
 
 
@@ -109,8 +126,8 @@ def without_stated_losses(world: World, config: Config) -> World:
     """The world of the entangled shots, when a measured `contrast` replaces the prediction.
 
     That one figure stands for every loss that the config states. So these losses are taken out,
-    and what the lab has beyond them stays. So does what shapes the fringe: absent qubits, and the
-    noise on a product state.
+    and what the lab has beyond them stays. So does what shapes or shifts the fringe: absent
+    qubits, the noise on a product state, locked hum, and the mean of a source that may leak.
     """
     true, stated = world.flaws, _flaws(config.platform)
     flaws = Flaws(
@@ -123,20 +140,22 @@ def without_stated_losses(world: World, config: Config) -> World:
     if config.platform.preparation == "product":
         return replace(world, flaws=flaws)
     pairs = zip(world.noises, config.noises, strict=True)
-    noises = tuple(part for pair in pairs for part in _unstated_parts(*pair))
+    noises = tuple(part for pair in pairs for part in _unstated_parts(world, *pair))
     return replace(world, noises=noises, flaws=flaws)
 
 
-def _unstated_parts(true: TrueNoise, stated: Noise) -> tuple[TrueNoise, TrueNoise]:
+def _unstated_parts(world: World, true: TrueNoise, stated: Noise) -> tuple[TrueNoise, TrueNoise]:
     """The amplitudes beyond the stated ones; and the stated ones, on the error of their shape."""
     same_kind = true.correlation_time == stated.correlation_time
+    mean = stated.mean if stated.mean_std is None else 0.0
+    at_random = [f for f in true.hum if not (world.is_pickup(f) or world.follows_the_trigger(f))]
     misshapen = TrueNoise(
         coupling=true.coupling - np.array(stated.coupling)[:, None] / NS,
-        mean=float(np.clip(stated.mean, min(true.mean, 0), max(true.mean, 0))),
+        mean=float(np.clip(mean, min(true.mean, 0), max(true.mean, 0))),
         drift=0.0,
         std=min(true.std, stated.std or 0.0) if same_kind else 0.0,
         correlation_time=true.correlation_time,
-        hum={f: min(peak, true.hum[f]) for f, peak in stated.hum if f in true.hum},
+        hum={f: min(peak, true.hum[f]) for f, peak in stated.hum if f in at_random},
     )
     beyond = replace(
         true,

@@ -53,6 +53,7 @@ def test_dephasing_agrees_with_qutips_master_equation():
     assert np.abs(found - reference.probabilities(shifts)).max() > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tau", "table"),  # the contrast of ideal pulses, by numerical integration, for 1 to 16 cycles
     [(100, [0.880, 0.968, 0.992, 0.998, 0.999]), (1, [0.000, 0.048, 0.453, 0.820, 0.951])],

@@ -115,13 +115,35 @@ def test_the_source_switches_an_oscillating_signal():
     assert abs(coherence(lab.probabilities(lab.add(traces)))) == pytest.approx(np.cos(phase), 1e-4)
 
 
-def test_noise_at_the_signals_frequency_is_a_hum_line():
+def with_hum(hertz, phase, **sensing):
     tables = chain(1, "nv-cryo", "1 ms", "0 nT", **PERFECT, **ON_TIME)
-    tables["noise"] = [{"name": "b", "values": [1], "std": "1 uT", "hum": {"10 kHz": "15 nT"}}]
-    config = load_config(tables).model_copy(update={"frequency": 1e4})
-    swing = 15 * config.noise_coupling[0, 0] * 16 / 2e4 * 2 / np.pi
-    found = coherence(chances(SimulatedLab(config), train(config, 15, [0]), 20_000))
+    tables["sensing"] |= {"frequency": "10 kHz", **sensing}
+    tables["noise"] = [{"name": "b", "values": [1], "std": "1 uT", "hum": {hertz: "15 nT"}}]
+    tables["simulation"]["hum_phase"] = f"{phase} rad"
+    config = load_config(tables)
+    return config, SimulatedLab(config), 15 * config.noise_coupling[0, 0] * 16 / 2e4 * 2 / np.pi
+
+
+@pytest.mark.parametrize(("phase", "sync"), [(0, 0), (1, 0), (1, 10_000)])
+def test_hum_at_the_signals_frequency_is_locked_to_sync(phase, sync):
+    config, lab, swing = with_hum("10 kHz", phase)
+    found = coherence(chances(lab, train(config, 15, [0], sync), 200))
+    angle = phase - 2 * np.pi * 1e4 * sync / 1e9
+    assert abs(found) == pytest.approx(np.cos(swing * np.cos(angle)), abs=2e-3)
+
+
+def test_hum_beside_the_signals_frequency_has_a_random_phase():
+    config, lab, swing = with_hum("10.001 kHz", 0)
+    found = coherence(chances(lab, train(config, 15, [0]), 20_000))
     assert abs(found) == pytest.approx(j0(swing), abs=0.01)
+
+
+def test_the_sources_pickup_goes_off_with_the_source():
+    config, lab, swing = with_hum("10 kHz", 0, chop=True)
+    traces = render(train(config, 15, [0]), lab.channels)
+    traces["source"] = Trace(np.array([0, 3e5, 7e5]), np.array([0.0, 1.0]))
+    found = coherence(lab.probabilities(lab.add(traces), 200))
+    assert abs(found) == pytest.approx(np.cos(swing / 2), abs=2e-3)
 
 
 @pytest.mark.parametrize("n", [4, 5, 6])

@@ -33,6 +33,7 @@ class Programs:
         gate_start, gate_end: (qubits, programs) of each qubit's entangling pulse, or else 0.
             They have one row if it would be the same for all qubits.
         size, gate_area: (groups, programs) each group's number of qubits, and its `Group.area`.
+        groups_of_size: how many groups of 0, 1, 2, … qubits a program has on average.
         senses: (groups, programs) whether a group has a gate, or a qubit with several pulses.
             It has neither if it sits out, and in a reference shot.
         source: (count, 2, programs) padded with spans of no length.
@@ -59,6 +60,7 @@ class Programs:
         opens = np.diff(np.sort(self.group, axis=0), axis=0, prepend=-1) > 0
         np.put_along_axis(self.leads, self.by_group, opens, axis=0)
         self.size = self.over_groups(np.ones((1, 1))).astype(int)
+        self.groups_of_size = np.bincount(self.size.ravel()) / len(shots)
         start, end, self.gate_area = _gates(shots, self._rows)
         self.gate_start, self.gate_end = self._for_qubits(start), self._for_qubits(end)
 

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from dfs_pulses import units
-from dfs_pulses.config.model import Noise, Signal, Simulation, Source, UnlistedField
+from dfs_pulses.config.groups import disjoint
+from dfs_pulses.config.model import Dropout, Noise, Signal, Simulation, Source, UnlistedField
 from dfs_pulses.config.platform import Platform, each
-from dfs_pulses.config.schema import FieldTable, SimulationTable
+from dfs_pulses.config.schema import ConfigFile, FieldTable, SimulationTable
 from dfs_pulses.config.sections import blame
 from dfs_pulses.config.sources import Sensors, as_list, hum_lines
 from dfs_pulses.errors import InputError, suggest
 
 
 def make_simulation(
-    table: SimulationTable,
+    file: ConfigFile,
     sensors: Sensors,
     signals: Sequence[Signal],
     noises: Sequence[Noise],
@@ -23,6 +24,13 @@ def make_simulation(
     ratio: tuple[float, ...] | None,
 ) -> Simulation:
     """`platform` holds the lab's true figures, and `ratio` is that of `sensitivity_ratio`."""
+    table = file.simulation
+    line_trigger = table.line_trigger or file.sensing.line_trigger
+    if table.hum_phase is not None and not (line_trigger or file.sensing.frequency):
+        raise InputError(
+            "simulation.hum_phase is the phase of hum that is locked to the shots, which needs a "
+            "line_trigger or sensing.frequency; add one, or remove hum_phase"
+        )
 
     def by_name(
         key: str,
@@ -75,6 +83,9 @@ def make_simulation(
         sensitivity_ratio=ratio,
         detunings=_detunings(table, sensors.count),
         fields=tuple(_field(entry, sensors) for entry in table.field),
+        line_trigger=line_trigger,
+        hum_phase=table.hum_phase,
+        dropouts=tuple(_dropout(*entry, platform) for entry in enumerate(table.dropout)),
     )
     with blame("simulation.positions", table.positions):
         for source in (*both, *world.fields) if table.positions else ():
@@ -130,6 +141,22 @@ def _detunings(table: SimulationTable, qubits: int) -> tuple[float, ...] | None:
     with blame("simulation.detunings", table.detunings):
         hertz = tuple(units.quantity(item, "Hz") for item in as_list(table.detunings))
         return each("it", hertz, qubits)
+
+
+def _dropout(index: int, dropout: Dropout, platform: Platform) -> Dropout:
+    """A detector that several qubits share goes dark for all of them."""
+    key = f"simulation.dropout[{index}]"
+    if dropout.kind == "gate" and platform.preparation == "product":
+        raise InputError(f'{key}: with preparation = "product" there is no gate that could fail')
+    if dropout.qubits is None:
+        return dropout
+    try:
+        struck = set(disjoint(f"{key}.qubits", (dropout.qubits,), platform.qubits)[0])
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    if dropout.kind == "detector":
+        struck.update(*(shared for shared in platform.detectors if struck.intersection(shared)))
+    return dropout.model_copy(update={"qubits": tuple(sorted(struck))})
 
 
 def _field(entry: FieldTable, sensors: Sensors) -> UnlistedField:
