@@ -22,10 +22,24 @@ def _leaves(program):
                 yield from _leaves(child)
 
 
+def _addressed(platform, level, line):
+    """The groups on which the gate lines of this name act now."""
+    if platform.groups == "auto":
+        selected = [j for j in range(platform.qubits) if np.any(level.get(f"select{j}"))]
+        groups = {line: tuple(selected)}
+    elif platform.groups:
+        several = [group for group in platform.groups if len(group) > 1]
+        groups = {f"{line}{index}": group for index, group in enumerate(several)}
+    else:
+        groups = {line: tuple(range(platform.qubits))}
+    return {group for name, group in groups.items() if np.any(level.get(name))}
+
+
 class Reference:
     """Times are in ns. `pieces` holds each stretch's length and control Hamiltonian.
 
-    They follow each other from `start` on. The lines' delays are left out.
+    They follow each other from `start` on. A herald's gate stands there with a length of zero.
+    The lines' delays are left out.
     """
 
     def __init__(self, program, platform):
@@ -41,9 +55,7 @@ class Reference:
         if platform.preparation == "dipolar":
             for j, hertz in enumerate(platform.dipolar_coupling):
                 static += 2 * np.pi * hertz / 1e9 / 4 * self.z[j] * self.z[j + 1]
-        pairs = sum((a * b for a, b in itertools.combinations(x, 2)), 0 * x[0])
-        self.pieces, self.heralded, now = [], platform.preparation == "heralded", 0.0
-        self.start = 0.0
+        self.pieces, self.start, now, heralding = [], 0.0, 0.0, set()
         for wave in _leaves(program):
             length = float(wave.duration)
             steady = wave.constant_value_dict() and (
@@ -52,10 +64,18 @@ class Reference:
             times = np.zeros(1) if steady else np.arange(length)
             level = {name: wave.get_sampled(name, times) for name in wave.defined_channels}
             terms = []
-            if "global" in level:
-                terms.append((sum(x), level["global"] * np.pi / platform.global_pi_time / 2e9))
+            gates = _addressed(platform, level, "entangle")
+            for group in _addressed(platform, level, "global"):
+                rate = np.pi / platform.global_pi_time / 2e9
+                terms.append((sum(x[j] for j in group), [rate]))
             if platform.preparation == "ms":
-                terms.append((pairs, level["entangle"] * np.pi / platform.gate_time / 4e9))
+                for a, b in (pair for g in gates for pair in itertools.combinations(g, 2)):
+                    terms.append((x[a] * x[b], [np.pi / platform.gate_time / 4e9]))
+            elif platform.preparation == "heralded":
+                for first, *others in heralding - gates:  # |0…0⟩ becomes a GHZ state at once
+                    flips = math.prod((x[j] for j in others), start=x[first])
+                    self.pieces.append((0, (self.z[first] + flips) / np.sqrt(2)))
+                heralding = gates
             for j in range(n):
                 i, q = (level[name] for name in platform.drive_channels(j))
                 mixer = np.exp(-2j * np.pi * platform.intermediate_frequency * (now + times) / 1e9)
@@ -72,7 +92,8 @@ class Reference:
             if level["count"].any():
                 break
             self.pieces.append((length, hamiltonian))
-            if level[platform.pump_channel].any() or (self.heralded and level["entangle"].any()):
+            untouched = heralding and all(length for length, _ in self.pieces)
+            if level[platform.pump_channel].any() or untouched:
                 self.pieces, self.start = [], now
 
     def probabilities(self, shifts, coherence_time=None, options=OPTIONS, oscillating=None):
@@ -90,8 +111,11 @@ class Reference:
             longest_step = min(longest_step, 1e9 / frequency / 8)
         jumps = [z / np.sqrt(2e9 * t) for z, t in zip(self.z, coherence_time or (), strict=False)]
         n, now = self.n, self.start
-        state = qutip.ghz_state(n) if self.heralded else qutip.basis([2] * n, [0] * n)
+        state = qutip.basis([2] * n, [0] * n)
         for length, hamiltonian in self.pieces:
+            if not length:
+                state = hamiltonian * state if state.isket else hamiltonian * state * hamiltonian
+                continue
             step = 1.0 if isinstance(hamiltonian, qutip.QobjEvo) else longest_step
             state = qutip.mesolve(
                 hamiltonian + field,

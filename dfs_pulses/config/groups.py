@@ -19,3 +19,8 @@ def disjoint(key: str, lists: Partition, qubits: int) -> Partition:
 def entangled(groups: Partition) -> Partition:
     """The groups that need a gate. One qubit alone needs only a π/2 pulse."""
     return tuple(group for group in groups if len(group) > 1)
+
+
+def are_neighbours(group: Group) -> bool:
+    """Whether a sorted group has no gap."""
+    return group[-1] - group[0] == len(group) - 1

@@ -1,11 +1,12 @@
 """The figures of a platform, in SI, and the names of its control lines."""
 
 import re
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dfs_pulses.config.groups import Partition, disjoint, entangled
+from dfs_pulses.config.groups import Partition, are_neighbours, disjoint, entangled
 from dfs_pulses.config.sections import (
     Count,
     Hertz,
@@ -117,6 +118,8 @@ class Platform(Section):
         update["detectors"] = tuple(sorted(entangled(disjoint("detectors", self.detectors, n))))
         update["groups"] = self._groups_of(n)
         platform = self.model_copy(update=update)
+        for reason in platform._conflicts():  # noqa: SLF001
+            raise ValueError(reason)
         lines = dict.fromkeys(line_of(channel) for channel in platform.channels)
         for line in self.delays.keys() - lines.keys():
             raise ValueError(f"delays: unknown line {line!r}; {suggest(line, lines)}")
@@ -134,13 +137,65 @@ class Platform(Section):
             raise ValueError(f"groups: one has {size} qubits, but largest_group is {largest}")
         return None if size == n else groups
 
+    def _conflicts(self) -> Iterator[str]:
+        """Why the groups, the detectors and the preparation cannot work together, if so."""
+        auto = self.groups == "auto"
+        group_of = {qubit: index for index, group in enumerate(self.partition) for qubit in group}
+        for seen in self.detectors:
+            homes = {group_of.get(qubit) for qubit in seen}
+            if auto or len(homes) > 1 or None in homes:
+                yield (
+                    f"detectors: the sum of the qubits {list(seen)} gives a parity only if they "
+                    "are always in one GHZ group; list them together in fixed `groups`"
+                )
+        for group in self.partition:
+            if self.preparation == "dipolar" and not are_neighbours(group):
+                yield (
+                    f"groups: the dipolar gate couples only neighbours, so {list(group)} cannot be "
+                    "entangled; make each group a run of neighbours, as in [[0, 1], [2, 3]]"
+                )
+        if "prepare" in self.stages and auto:
+            yield (
+                "stages.prepare: a template cannot follow groups that change from shot to shot; "
+                'list fixed `groups` in place of "auto" or largest_group'
+            )
+        if "prepare" in self.stages and self.preparation == "product":
+            yield 'stages.prepare entangles, which preparation = "product" must not; drop one'
+        if self.attempt_time and self.preparation != "heralded":
+            yield f'attempt_time needs preparation = "heralded", not "{self.preparation}"'
+        if self.attempt_time and self._most_gates > 1:
+            yield (
+                "attempt_time cannot be combined with several entangled groups: one that is ready "
+                "would gather an unknown phase while it waits for the others; list `groups` with "
+                "only one of two or more qubits, or drop attempt_time"
+            )
+
     @property
     def qubits(self) -> int:
         return len(self.pi_time)
 
     @property
+    def partition(self) -> Partition:
+        """The fixed groups, or else one group of all qubits."""
+        return self.groups if isinstance(self.groups, tuple) else (tuple(range(self.qubits)),)
+
+    @property
+    def _most_gates(self) -> int:
+        """The most groups that one shot may have to entangle."""
+        if self.groups == "auto":
+            return 0 if self.largest_group == 1 else self.qubits // 2
+        return len(entangled(self.partition))
+
+    @property
     def herald_rate(self) -> float:
-        return self.herald_probability if self.preparation == "heralded" else 1.0
+        """The chance that a shot has a group's GHZ state. Repeated attempts always end with one."""
+        once = self.preparation == "heralded" and not self.attempt_time
+        return self.herald_probability if once else 1.0
+
+    @property
+    def mean_failures(self) -> float:
+        """How many attempts fail in a shot, on average, before the one that the program holds."""
+        return 1 / self.herald_probability - 1 if self.attempt_time else 0.0
 
     def drive_channels(self, qubit: int) -> tuple[str, str]:
         """The channels that rotate a qubit about x and about y."""
@@ -210,12 +265,11 @@ class Platform(Section):
 
         All share the gate `herald`. A run with fewer such groups ignores the last ones.
         """
-        if self.preparation != "heralded":
+        if self.preparation != "heralded" or self.attempt_time:
             return ()
         if self.groups is None:
             return ("herald",)
-        most = self.qubits // 2 if self.groups == "auto" else len(entangled(self.groups))
-        return tuple(f"herald{number}" for number in range(most))
+        return tuple(f"herald{number}" for number in range(self._most_gates))
 
 
 def each(key: str, values: tuple[float, ...], size: int) -> tuple[float, ...]:

@@ -20,7 +20,7 @@ from dfs_pulses.experiment.vertices import (
     choose_vertices,
     run_pair,
 )
-from dfs_pulses.sequencing.pulse_fields import biases, gate_warnings
+from dfs_pulses.sequencing.contrast import biases, gate_warnings
 from dfs_pulses.sequencing.schedule import Sequencer, sequencer_for
 
 _PHASES = 16  # at the longest time: never more than 11° from the steepest point

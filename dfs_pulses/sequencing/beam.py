@@ -23,7 +23,8 @@ def stagger(controls: Controls, timing: Timing) -> Timing:
     analysis_ends = timing.analysis + controls.analyses.lengths
     analyses = list(zip(timing.analysis.tolist(), analysis_ends.tolist(), strict=True))
     delays = np.zeros_like(timing.analysis)
-    for j in np.argsort(timing.flips[:, 0], kind="stable").tolist():
+    by_first_flip = np.argsort(timing.flips[:, 0], kind="stable").tolist()
+    for j in (j for j in by_first_flip if counts[j]):
         flips = [(start, start + flip_lengths[j]) for start in starts[j][: counts[j]]]
         delays[j] = beam.book(flips, analyses[j])
     return replace(

@@ -6,8 +6,8 @@ as a list of steps. Integrating by parts turns each integral into a sum over tho
 "The filter function" in docs/platforms.md. Times are in ns, and angular frequencies in rad/ns.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -20,29 +20,52 @@ from dfs_pulses.arrays import Complexes, Floats, Ints
 RAMP_MOMENTS = np.linspace(0, 1, 257)
 
 
+Qubits = Sequence[int] | Ints
+
+
+@dataclass(frozen=True, eq=False)
+class _Shape:
+    """The `rise` of a `Ramp` in a pulse of `length` ns."""
+
+    rise: Floats
+    length: float
+    _known: dict[float, complex] = field(default_factory=dict)
+
+    def softening(self, omega: float) -> complex:
+        if omega not in self._known:
+            shares, angle = np.diff(self.rise), omega * self.length
+            middles = (RAMP_MOMENTS[1:] + RAMP_MOMENTS[:-1]) / 2
+            offsets = middles - middles @ shares  # from the step's mean time
+            within_piece = np.sinc(angle * RAMP_MOMENTS[1] / (2 * np.pi))
+            self._known[omega] = np.exp(-1j * angle * offsets) @ shares * within_piece
+        return self._known[omega]
+
+
+@dataclass(frozen=True, eq=False)
 class Ramp:
-    """How a pulse spreads a step of the sign over time.
+    """How pulses spread a step of the sign over time. Qubit j has the shape `which[j]`."""
 
-    Args:
-        rise: the share of the step that is made by each of `RAMP_MOMENTS`, from 0 to 1.
-        lengths: (n,) of each qubit's pulse, in ns. A length of zero makes a sharp step.
-    """
+    shapes: tuple[_Shape, ...]
+    which: Ints
 
-    def __init__(self, rise: Floats, lengths: Floats) -> None:
-        self._shares = np.diff(rise)
-        middles = (RAMP_MOMENTS[1:] + RAMP_MOMENTS[:-1]) / 2
-        self._offsets = middles - middles @ self._shares  # from the step's mean time
-        self._lengths, self._which = np.unique(lengths, return_inverse=True)
-        self._known: dict[float, Complexes] = {}
+    @classmethod
+    def of(cls, rise: Floats, lengths: Floats) -> "Ramp":
+        """One shape, at each qubit's own length.
+
+        Args:
+            rise: the share of the step that is made by each of `RAMP_MOMENTS`, from 0 to 1.
+            lengths: (n,) of each qubit's pulse, in ns. A length of zero makes a sharp step.
+        """
+        distinct, which = np.unique(lengths, return_inverse=True)
+        return cls(tuple(_Shape(rise, length) for length in distinct.tolist()), which)
+
+    def __getitem__(self, qubits: Qubits) -> "Ramp":
+        used, which = np.unique(self.which[np.asarray(qubits)], return_inverse=True)
+        return Ramp(tuple(self.shapes[index] for index in used), which)
 
     def softening(self, omega: float) -> Complexes:
         """(n,) a step's effect at the frequency `omega`, as a share of a sharp step's."""
-        if omega not in self._known:
-            angles = omega * self._lengths
-            pieces = np.exp(-1j * np.outer(angles, self._offsets)) @ self._shares
-            within_piece = np.sinc(angles * RAMP_MOMENTS[1] / (2 * np.pi))
-            self._known[omega] = (pieces * within_piece)[self._which]
-        return self._known[omega]
+        return np.array([shape.softening(omega) for shape in self.shapes])[self.which]
 
 
 @dataclass(frozen=True)
@@ -56,6 +79,23 @@ class Steps:
     sizes: Floats
     ramp: Ramp
 
+    @classmethod
+    def joined(cls, pieces: Sequence[tuple[Qubits, "Steps"]], n: int) -> "Steps":
+        """The steps of all n qubits, from those of disjoint sets of them. The rest have none."""
+        times = np.zeros((n, max(steps.times.shape[1] for _, steps in pieces)))
+        sizes, which = np.zeros_like(times), np.zeros(n, dtype=int)
+        shapes: list[_Shape] = []
+        for qubits, steps in pieces:
+            rows, columns = np.asarray(qubits), slice(steps.times.shape[1])
+            times[rows, columns], sizes[rows, columns] = steps.times, steps.sizes
+            which[rows] = steps.ramp.which + len(shapes)
+            shapes += steps.ramp.shapes
+        return cls(times, sizes, Ramp(tuple(shapes), which))
+
+    def __getitem__(self, qubits: Qubits) -> "Steps":
+        rows = np.asarray(qubits)
+        return Steps(self.times[rows], self.sizes[rows], self.ramp[rows])
+
     def terms(self, omega: float, origin: float = 0.0) -> Complexes:
         """(n, steps) each step's part of iω ∫ s(t) exp(-iω (t - origin)) dt."""
         turned = np.exp(-1j * omega * (self.times - origin))
@@ -68,6 +108,12 @@ class FilterFunction:
 
     parts: tuple[Steps, ...]
 
+    def __getitem__(self, qubits: Qubits) -> "FilterFunction":
+        """The signs of these qubits alone, which are in rising order."""
+        if len(qubits) == len(self.parts[0].times):
+            return self
+        return FilterFunction(tuple(part[qubits] for part in self.parts))
+
     @cached_property
     def steady(self) -> Floats:
         """(n,) ∫ s(t) dt: the net exposure to a steady field."""
@@ -77,6 +123,16 @@ class FilterFunction:
         """(n,) ∫ s(t) (sin + i cos)(ω (t - origin)) dt: the exposure to the two quadratures."""
         total = sum(part.terms(omega, origin).sum(axis=1) for part in self.parts)
         return np.asarray(total / omega)
+
+    def steady_until(self, qubit: int, time: float) -> float:
+        """One qubit's ∫ s(t) dt up to `time`."""
+        times, sizes = self._sharp
+        return float(sizes[qubit] @ np.maximum(0, time - times[qubit]))
+
+    def overlap(self, first: int, second: int) -> float:
+        """∫ s(t) s'(t) dt, for the signs of two qubits."""
+        times, sizes = self._sharp
+        return float(-sizes[first] @ np.maximum.outer(times[first], times[second]) @ sizes[second])
 
     def shared_variance(self, shifts: Floats, tau: float | None) -> float:
         """The variance of the GHZ phase under one noise source.

@@ -4,10 +4,11 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config import Config
+from dfs_pulses.config.groups import Partition
 from dfs_pulses.sequencing.beam import stagger
 from dfs_pulses.sequencing.preparation import prepare
 from dfs_pulses.sequencing.pulses import Controls
-from dfs_pulses.sequencing.rounding import round_together, weighted_noise
+from dfs_pulses.sequencing.rounding import round_by_group, weighted_noise
 from dfs_pulses.sequencing.run import Timing, flip_steps
 
 _SHORTEST_TICKS = 20  # of a window, in steps of the grid; rounding then moves k by up to 5%
@@ -21,12 +22,12 @@ class SteadyFlips:
     `LockInFlips` has the same attributes and methods, and `Sequencer` says what they mean.
     """
 
-    gain = 1.0
+    waveform_factor = 1.0
 
-    def __init__(self, config: Config, controls: Controls) -> None:
+    def __init__(self, config: Config, controls: Controls, groups: Partition) -> None:
         self._controls, self._noise = controls, weighted_noise(config)
         self._flips, self._analyses = controls.flips, controls.analyses
-        self.preparation = prepare(controls)
+        self.preparation = prepare(controls, groups)
         self.shortest_time = _SHORTEST_TICKS * controls.grid / 1e9
         self.echo_time = _ECHO_TICKS * 1e-9 * controls.grid
 
@@ -37,18 +38,21 @@ class SteadyFlips:
     def place(self, k: Floats, time: float, cycles: int) -> tuple[Timing, Floats]:
         """The pulses for the mean signs k (n,) over `time` seconds, and the k that they play."""
         controls, grid, window = self._controls, self._controls.grid, time * 1e9
-        lengths = self._flips.lengths
+        lengths, preparation = self._flips.lengths, self.preparation
 
         start = self._window_start(cycles)
         centres, counts = flip_times(k, window, cycles, lengths + _GAP_TICKS * grid)
         flips = np.round((start + centres - lengths[:, None] / 2) / grid).astype(int) * grid
+        flips += preparation.lag[:, None]
 
         exact = self._exact_analysis(flips, counts, exposure=k * window)
-        analysis = (round_together(exact / grid, self._noise) * grid).astype(int)
+        analysis = (round_by_group(preparation.groups, exact / grid, self._noise) * grid).astype(
+            int
+        )
         # The sign is -1 at the end, so a pulse that comes early raises the mean sign.
-        played = k + (exact - analysis) / window
+        played = np.where(preparation.playing, k + (exact - analysis) / window, 0.0)
 
-        timing = Timing(start, flips, counts, analysis)
+        timing = Timing(start, flips, counts * preparation.playing, analysis)
         return (stagger(controls, timing) if controls.one_at_a_time else timing), played
 
     def _window_start(self, cycles: int) -> int:
@@ -59,8 +63,8 @@ class SteadyFlips:
         # analysis pulse after a last flip, and for the rounding of every flip and of that pulse.
         rounding = (cycles + 3) * controls.grid
         room_at_end = preparation.begin + self._analyses.sensing + rounding
-        first_flip = np.maximum(settled, room_at_end)
-        return controls.above(float(np.max(first_flip + self._flips.lengths / 2)))
+        first_flip = np.maximum(settled, room_at_end) + self._flips.lengths / 2
+        return controls.above(float(first_flip[preparation.playing].max()))
 
     def _exact_analysis(self, flips: Ints, counts: Ints, exposure: Floats) -> Floats:
         """(n,) the starts of the analysis pulses that give each qubit this net `exposure` in ns."""

@@ -7,12 +7,13 @@ import numpy as np
 
 from dfs_pulses.arrays import Complexes, Floats, Ints
 from dfs_pulses.config import Config
+from dfs_pulses.config.groups import Partition
 from dfs_pulses.errors import InputError
 from dfs_pulses.sequencing import trains
 from dfs_pulses.sequencing.filter_function import FilterFunction, Steps
 from dfs_pulses.sequencing.preparation import Preparation, prepare
 from dfs_pulses.sequencing.pulses import Controls
-from dfs_pulses.sequencing.rounding import round_carrying, round_together, weighted_noise
+from dfs_pulses.sequencing.rounding import round_by_group, round_carrying, weighted_noise
 from dfs_pulses.sequencing.run import Timing, flip_steps, sensing_steps
 
 XY8 = (0, 1, 0, 1, 1, 0, 1, 0)  # the axes of successive flips: 0 for x, 1 for y
@@ -33,7 +34,7 @@ class _Window:
 
     Attributes:
         analysis: (n,) the analysis pulses' starts in ns, before rounding moves them.
-        around: what the flips have to fit in with.
+        around: what the flips of the qubits that play have to fit in with.
         scale: the share of the asked k that is played, or 0 if the window is too short.
     """
 
@@ -48,16 +49,18 @@ class LockInFlips:
     `SteadyFlips` has the same attributes and methods, and `Sequencer` says what they mean.
     """
 
-    gain = 2 / math.pi  # the mean of |sin|
+    waveform_factor = 2 / math.pi  # the mean of |sin|
 
-    def __init__(self, config: Config, controls: Controls, frequency: float) -> None:
+    def __init__(self, config: Config, controls: Controls, groups: Partition) -> None:
+        assert config.frequency
+        frequency = config.frequency
         self._controls, self._frequency = controls, frequency
         self._period, self._omega = 1e9 / frequency, 2 * math.pi * frequency / 1e9
         self._noise = weighted_noise(config)
         self._windows: dict[int, _Window] = {}
         self._check_pulses()
         self._check_length(config.sensing_time)
-        self.preparation, self._origin = self._align(config)
+        self.preparation, self._origin = self._align(config, groups)
         self.shortest_time = self.echo_time = self._fewest_periods(config) / frequency
 
     def allowed_time(self, time: float) -> float:
@@ -71,12 +74,14 @@ class LockInFlips:
         window = self._window(periods)
         full_coupling = 4 * periods  # ∫ |sin x| dx
 
-        firsts, sets = window.around.distinct(k)
-        wanted = window.scale * full_coupling * k[firsts]
+        playing = self.preparation.playing
+        firsts, sets = window.around.distinct(k[playing])
+        wanted = window.scale * full_coupling * k[playing][firsts]
         solved = trains.solve(window.around[firsts], periods, wanted) if window.scale else None
         if solved is None:
             raise self._no_train(periods)
-        centres, counts = solved[0][sets], solved[1][sets]
+        centres, counts = np.zeros((len(k), solved[0].shape[1])), np.zeros(len(k), dtype=int)
+        centres[playing], counts[playing] = solved[0][sets], solved[1][sets]
 
         timing = self._on_grid(self._origin + centres / self._omega, counts, window)
         signs = FilterFunction((*self.preparation.steps, *sensing_steps(self._controls, timing)))
@@ -85,16 +90,16 @@ class LockInFlips:
     def _periods(self, time: float) -> int:
         return math.floor(time * self._frequency + _WHOLE)
 
-    def _align(self, config: Config) -> tuple[Preparation, float]:
+    def _align(self, config: Config, groups: Partition) -> tuple[Preparation, float]:
         """The preparation, delayed for the window to open on a whole period, and that moment."""
         controls, period = self._controls, self._period
-        early = prepare(controls, period=period)
-        begin = float(early.begin.mean())
+        early = prepare(controls, groups, period=period)
+        begin = float(early.begin[early.playing].mean())
         lead_in = self._lead_in(config, early)
         sync = controls.platform.delays.get("sync", 0.0) * 1e9
         origin = sync + math.ceil((begin + lead_in - sync) / period) * period
         wait = math.floor((origin - lead_in - begin) / controls.grid) * controls.grid
-        return prepare(controls, max(wait, 0), period), origin
+        return prepare(controls, groups, max(wait, 0), period), origin
 
     def _lead_in(self, config: Config, preparation: Preparation) -> float:
         """The ns for which the qubits sense before the window, and again after it.
@@ -106,12 +111,14 @@ class LockInFlips:
         settled = preparation.end + controls.pause
         room_at_end = begin + controls.analyses.sensing
         clear = np.maximum(settled, room_at_end) + self._flip_gap()
-        shortest = float(clear.max() - begin.mean())
+        shortest = float(clear[preparation.playing].max() - begin[preparation.playing].mean())
         padding = -shortest % self._period
 
         # Each cost is a relative rise of the error per √Hz.
         short_cost = (1 - math.cos(self._omega * shortest)) / 2 / self._periods(config.sensing_time)
-        dephasing = sum(1 / (time * 1e9) for time in config.platform.coherence_time or ())
+        times = config.platform.coherence_time or (math.inf,) * config.qubits
+        rates = (1 / (times[qubit] * 1e9) for group in preparation.groups for qubit in group)
+        dephasing = sum(rates) / len(preparation.groups)
         shot = preparation.end + (config.sensing_time + config.platform.detection_time) * 1e9
         padded_cost = 2 * padding * (dephasing + 1 / (2 * shot))
         return shortest + padding if padded_cost < short_cost else shortest
@@ -132,7 +139,7 @@ class LockInFlips:
             grid, tail = self._controls.grid, self._controls.analyses.sensing
             ends = 2 * self._origin + periods * self._period - self.preparation.begin
             analysis = np.round((ends - tail) / grid).astype(int) * grid
-            around = self._surroundings(analysis)
+            around = self._surroundings(analysis)[np.flatnonzero(self.preparation.playing)]
             self._windows[periods] = _Window(analysis, around, _scale(around, periods))
         return self._windows[periods]
 
@@ -172,13 +179,12 @@ class LockInFlips:
             controls, Timing(0, (rounded * grid).astype(int), counts, window.analysis)
         )
         slopes = flips.terms(omega) - sizes * last_step.terms(omega)
-        seen = (self._noise[:, :, None] * slopes).reshape(len(self._noise), exact.size)
-        both_quadratures = np.vstack([seen.real, seen.imag])
-        rounded = round_together(exact.ravel(), both_quadratures, rounded.ravel())
+        seen = self._noise[:, :, None] * slopes
+        both_quadratures = np.concatenate([seen.real, seen.imag])
+        rounded = round_by_group(self.preparation.groups, exact, both_quadratures, rounded)
 
-        errors = rounded.reshape(exact.shape) - exact
-        analysis = window.analysis - np.round((sizes * errors).sum(axis=1)).astype(int) * grid
-        starts = rounded.reshape(exact.shape).astype(int) * grid
+        shifts = np.round((sizes * (rounded - exact)).sum(axis=1)).astype(int)
+        starts, analysis = rounded.astype(int) * grid, window.analysis - shifts * grid
         timing = Timing(round(self._origin), starts, counts, analysis)
         return _cleared(controls, timing)
 
@@ -191,6 +197,11 @@ class LockInFlips:
                     "template of your own senses of an oscillating field is unknown; use the "
                     "built-in stage"
                 )
+        if controls.platform.attempt_time:
+            raise InputError(
+                "sensing.frequency cannot be combined with platform.attempt_time: after an unknown "
+                "number of attempts, the flips would be out of step with the signal"
+            )
         if not controls.platform.simultaneous:
             raise InputError(
                 "sensing.frequency cannot be combined with platform.simultaneous = false: the "

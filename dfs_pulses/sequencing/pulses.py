@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.config.groups import Group
 from dfs_pulses.config.platform import Platform, StageName
 from dfs_pulses.errors import InputError
 from dfs_pulses.sequencing.filter_function import RAMP_MOMENTS, Ramp
@@ -24,7 +25,7 @@ class Pulse:
 
     `start` is when it reaches the qubits; its line's delay earlier it leaves the AWG. A rotation
     has the peak level `amplitude` and turns about the axis at the angle `phase` from x. `role` is
-    the stage that it belongs to, or "sync" or "source".
+    the stage that it belongs to, or "sync" or "source". An entangling gate acts on its `targets`.
     """
 
     role: str
@@ -35,6 +36,7 @@ class Pulse:
     amplitude: float = 1.0
     phase: float = 0.0
     stage: StageName | None = None
+    targets: Group = ()
 
     @property
     def end(self) -> int:
@@ -175,7 +177,7 @@ class Controls:
         """Each is symmetric in time, and so acts at its centre."""
         lengths = self._lengths("flip")
         rise = (1 - np.cos(np.pi * self.progress(RAMP_MOMENTS))) / 2
-        return LocalPulses(lengths, lengths / 2, Ramp(rise, lengths.astype(float)))
+        return LocalPulses(lengths, lengths / 2, Ramp.of(rise, lengths.astype(float)))
 
     @cached_property
     def analyses(self) -> LocalPulses:
@@ -186,7 +188,7 @@ class Controls:
         else:
             sensing = [self.rotation(qubit).sensing for qubit in range(len(lengths))]
         rise = 1 - np.cos(np.pi / 2 * self.progress(RAMP_MOMENTS))
-        return LocalPulses(lengths, np.array(sensing), Ramp(rise, lengths.astype(float)))
+        return LocalPulses(lengths, np.array(sensing), Ramp.of(rise, lengths.astype(float)))
 
     def _lengths(self, role: StageName) -> Ints:
         return np.array([self.local(role, j, 0).length for j in range(self.platform.qubits)])

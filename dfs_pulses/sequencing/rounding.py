@@ -4,6 +4,7 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
+from dfs_pulses.config.groups import Partition
 from dfs_pulses.planning.polytope import unit_rows
 
 _ON_GRID = 1e-6  # a time this close to the grid stays where it is
@@ -42,6 +43,22 @@ def round_together(exact: Floats, noise: Floats, start: Floats | None = None) ->
         errors[best] = rounded[best] - exact[best]
         moves[best] = -np.sign(errors[best]) if abs(errors[best]) > _ON_GRID else 0
         effects[:, best] = noise[:, best] * moves[best]
+    return rounded
+
+
+def round_by_group(
+    groups: Partition, exact: Floats, noise: Floats, start: Floats | None = None
+) -> Floats:
+    """`round_together` for each group by itself, since each has a parity of its own.
+
+    `exact` and `start` are (n,) or (n, times), and `noise` has its rows in front of that.
+    """
+    rounded = np.round(exact) if start is None else start.copy()
+    for qubits in map(list, groups):
+        own = exact[qubits]
+        seen = noise[:, qubits].reshape(len(noise), own.size)
+        together = round_together(own.ravel(), seen, rounded[qubits].ravel())
+        rounded[qubits] = together.reshape(own.shape)
     return rounded
 
 

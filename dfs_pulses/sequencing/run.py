@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from dfs_pulses.arrays import Complexes, Floats, Ints
+from dfs_pulses.config.groups import Partition
 from dfs_pulses.sequencing.filter_function import FilterFunction, Steps
+from dfs_pulses.sequencing.preparation import Preparation
 from dfs_pulses.sequencing.pulses import Controls
 
 
@@ -17,7 +19,8 @@ class Timing:
     Attributes:
         window_start: when the sensing window opens.
         flips: (n, most flips). Only the first counts[j] of row j are played.
-        counts: (n,) the number of flips, which is always odd.
+        counts: (n,) the number of flips, which is odd. A qubit that sits out has none, and no
+            analysis pulse either.
         analysis: (n,) the analysis pulses.
     """
 
@@ -40,7 +43,7 @@ def sensing_steps(controls: Controls, timing: Timing) -> tuple[Steps, Steps]:
     ends = (timing.analysis + analysis.sensing)[:, None]
     return (
         Steps(centres, flip_steps(timing.counts, centres.shape[1]), flip.ramp),
-        Steps(ends, np.ones_like(ends), analysis.ramp),
+        Steps(ends, (timing.counts > 0)[:, None].astype(float), analysis.ramp),
     )
 
 
@@ -56,7 +59,9 @@ class Run:
         leak: (n,) the coupling that the listed noise sees, in units of k. In lock-in it is
             complex: the real part is for the signals' sine, the imaginary part for the cosine.
         filter: the qubits' signs over the whole shot, the preparation included.
-        begin: (n,) when each qubit in effect starts to sense, in ns.
+        preparation: the pulses before the window.
+        neighbours: (groups,) the factor by which the dipolar coupling to qubits outside a group
+            multiplies its fringe C exp(iφ). Schedules take its angle off.
         readout: when the readout starts, in ns.
         duration: of the whole shot, in ns.
     """
@@ -67,13 +72,24 @@ class Run:
     timing: Timing
     leak: Floats | Complexes
     filter: FilterFunction
-    begin: Floats
+    preparation: Preparation
+    neighbours: Complexes
     readout: int
     duration: int
 
     @property
+    def groups(self) -> Partition:
+        """The qubits of each parity. A qubit in none sits the shot out."""
+        return self.preparation.groups
+
+    @property
+    def begin(self) -> Floats:
+        """(n,) when each qubit in effect starts to sense, in ns."""
+        return self.preparation.begin
+
+    @property
     def k(self) -> Floats:
-        """(n,) the played k. A signal's phase is coupling · k · time · `Sequencer.gain`."""
+        """(n,) the played k. A qubit's phase is coupling · k · time · `waveform_factor`."""
         return self.leak.real
 
     @property
@@ -103,6 +119,8 @@ class Run:
         *_, flips, ends = self.filter.parts
         return tuple(
             np.concatenate([[self.begin[j]], flips.times[j, :count], ends.times[j]])
+            if count
+            else np.zeros(0)
             for j, count in enumerate(self.timing.counts)
         )
 

@@ -1,6 +1,7 @@
 """A lab's own qupulse templates, in place of built-in stages."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,7 +50,7 @@ class CustomStage:
             raise self._refuse(f"its channels must be named {self._axes}, not {channels}")
         if not all(isinstance(channel, str) and channel.islower() for channel in channels):
             raise self._refuse(f"its channels need lower-case names, not {channels}")
-        heralds = name == "prepare" and platform.preparation == "heralded"
+        heralds = name == "prepare" and platform.heralds
         for gate in {"count"} if name == "readout" else {"herald"} if heralds else set():
             if gate not in channels:
                 raise self._refuse(f"it needs the detectors' gate, a channel named {gate!r}")
@@ -128,12 +129,19 @@ def _load(text: str, *, round_times: bool = False) -> Any:
     """The template in a JSON text, if all of its text is harmless. Raises ValueError if not."""
     from qupulse.serialization import JSONSerializableDecoder
 
-    text = json.dumps(json.loads(text, object_hook=_nameless))
-    vet_template(json.loads(text))
+    pulse = json.loads(text, object_hook=_nameless)
+    vet_template(pulse)
     if round_times:
-        text = json.dumps(json.loads(text, object_hook=_with_rounded_times))
-    text = json.dumps(_kept_apart(json.loads(text, object_hook=_with_inner_mapping_kept_apart)))
-    return JSONSerializableDecoder(storage={}).decode(text)
+        pulse = _rewritten(pulse, _with_rounded_times)
+    pulse = _kept_apart(_rewritten(pulse, _with_inner_mapping_kept_apart))
+    return _rewritten(pulse, JSONSerializableDecoder(storage={}).filter_serializables)
+
+
+def _rewritten(value: Any, change: Callable[[dict[str, Any]], Any]) -> Any:
+    """Parsed JSON with each table passed through `change`, the innermost first."""
+    if isinstance(value, dict):
+        return change({key: _rewritten(item, change) for key, item in value.items()})
+    return [_rewritten(item, change) for item in value] if isinstance(value, list) else value
 
 
 def _nameless(table: dict[str, Any]) -> dict[str, Any]:

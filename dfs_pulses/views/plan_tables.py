@@ -9,7 +9,7 @@ from typing import Any
 from dfs_pulses.display import Table, duration
 from dfs_pulses.forecast.budget import CAUSES
 from dfs_pulses.forecast.outlook import Outlook
-from dfs_pulses.sequencing.pulse_fields import gate_warnings
+from dfs_pulses.sequencing.contrast import gate_warnings
 
 _PER_LINE = 8  # entries of a long list in one line of its cell
 _CELL_WIDTH = 72  # characters of a sentence in one line

@@ -8,9 +8,7 @@ import pytest
 from scipy.special import j0
 
 from dfs_drivers.simulated import gates
-from dfs_pulses.sequencing import pulse_fields
-from dfs_pulses.sequencing.contrast import best_run, ceiling, predict
-from dfs_pulses.sequencing.pulse_fields import gate_warnings
+from dfs_pulses.sequencing.contrast import best_run, biases, ceiling, gate_warnings, predict
 from support import PERFECT, PLACES, Bench, chain, three_ions, twelve_ions
 
 TWELVE_IONS = twelve_ions(**PERFECT)
@@ -19,7 +17,7 @@ CUBIC_VERTEX = np.array([1, INNER, -1, -1, -1, -1, 1, 1, 1, 1, -INNER, -1])
 
 
 def bias_warnings(sequencer, runs):
-    return [bias.warning for bias in pulse_fields.biases(sequencer, runs)]
+    return [bias.warning for bias in biases(sequencer, runs)]
 
 
 def with_noise(tables, index, **keys):

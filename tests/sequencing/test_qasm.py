@@ -138,10 +138,12 @@ def test_comments_say_what_gates_cannot():
     assert not re.search("source|herald", circuit_of(bench_of("ms, odd"))[1])
 
 
-def test_a_reference_shot_has_no_circuit():
+@pytest.mark.parametrize("state", [0, 1])
+def test_a_reference_circuit_reads_every_qubit_in_its_state(state):
     sequencer = bench_of("heralded").sequencer
-    with pytest.raises(ValueError, match="plays a run"):
-        to_qasm(sequencer, sequencer.reference(1))
+    text = to_qasm(sequencer, sequencer.reference(state))
+    assert QiskitLab([text], [1e6, 2e6]).probabilities[0, -state] == pytest.approx(1)
+    assert "herald = 1" in text
 
 
 def test_the_qiskit_lab_samples_each_setting_with_its_bits_in_qubit_order():

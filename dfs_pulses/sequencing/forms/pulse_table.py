@@ -20,7 +20,7 @@ class PulseRow:
             "source" for the gate that switches the signals' source on.
         line: the control line, such as "q0", "entangle" or "count". Both of a qubit's drive
             channels form one line.
-        qubit: the one qubit that is turned, or None for a pulse on the whole array.
+        qubit: the one qubit that is turned, or None for any other pulse.
         start: in ns from the shot's beginning, as the pulse reaches the qubits. It must leave the
             instrument earlier by the line's entry in `platform.delays`.
         length: in ns.
@@ -29,6 +29,8 @@ class PulseRow:
         angle: the intended angle of a rotation in rad, or None if the pulse is none.
         phase: the angle of the rotation's axis from x towards y, in rad from 0 to 2π; else 0.
         own_stage: whether this row stands for a whole template from `platform.stages`.
+        qubits: those that a rotation, an entangling gate or a `select` line acts on. It is empty
+            for all other lines.
     """
 
     role: str
@@ -40,6 +42,7 @@ class PulseRow:
     angle: float | None
     phase: float
     own_stage: bool
+    qubits: tuple[int, ...] = ()
 
 
 def pulse_rows(sequencer: Sequencer, schedule: Schedule) -> list[PulseRow]:
@@ -55,6 +58,7 @@ def pulse_rows(sequencer: Sequencer, schedule: Schedule) -> list[PulseRow]:
             angle=_angle(sequencer.controls, pulse),
             phase=float(pulse.phase % math.tau),
             own_stage=pulse.stage is not None,
+            qubits=pulse.targets if pulse.qubit is None else (pulse.qubit,),
         )
         for pulse in sorted(schedule.pulses, key=lambda pulse: pulse.start)
     ]
@@ -62,7 +66,7 @@ def pulse_rows(sequencer: Sequencer, schedule: Schedule) -> list[PulseRow]:
 
 def _angle(controls: Controls, pulse: Pulse) -> float | None:
     if pulse.qubit is None:
-        return math.pi / 2 if pulse.line == "global" else None
+        return math.pi / 2 if pulse.line.startswith("global") else None
     if pulse.stage:
         return math.pi if pulse.stage == "flip" else math.pi / 2
     return pulse.length / controls.rotation(pulse.qubit).length * math.pi / 2

@@ -83,7 +83,7 @@ class Templates:
             stages = self._controls.stages
             offset, length = stages[pulse.stage].window() if pulse.stage else (0, pulse.length)
             for name in self._controls.platform.measurements:
-                if (name == "herald") == heralds:
+                if name.startswith("herald") == heralds:
                     yield name, pulse.start + offset, length
 
     def _own_slice(self, active: list[Pulse], length: int) -> Any:

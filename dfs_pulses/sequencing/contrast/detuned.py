@@ -11,6 +11,7 @@ from functools import reduce
 import numpy as np
 
 from dfs_pulses.arrays import Complexes, Floats
+from dfs_pulses.config.groups import Group
 from dfs_pulses.sequencing.preparation import Preparation
 from dfs_pulses.sequencing.pulses import Controls, LocalPulses
 
@@ -63,27 +64,28 @@ def has_built_in_gate(controls: Controls) -> bool:
     return controls.platform.preparation == "ms" and "prepare" not in controls.stages
 
 
-def gate_is_followed(controls: Controls) -> bool:
+def gate_is_followed(controls: Controls, group: Group) -> bool:
     """Whether `after_gate` applies. Other preparations are taken to make a perfect GHZ state."""
-    return has_built_in_gate(controls) and controls.platform.qubits <= EXACT_GATE_QUBITS
+    gated = len(group) > 1 or not controls.platform.groups
+    return has_built_in_gate(controls) and gated and len(group) <= EXACT_GATE_QUBITS
 
 
-def after_gate(preparation: Preparation, shifts: Floats) -> Complexes:
-    """The amplitudes (draws, 2ⁿ) that a Mølmer-Sørensen preparation leaves, qubit 0 highest."""
-    n = shifts.shape[1]
+def after_gate(preparation: Preparation, group: Group, shifts: Floats) -> Complexes:
+    """The amplitudes (draws, 2ᵐ) that a group's Mølmer-Sørensen gate leaves, qubit 0 highest."""
+    n, shifts, lead = len(group), shifts[:, group], preparation.lead[list(group)]
     z = 1.0 - 2 * (np.arange(2**n)[:, None] >> np.arange(n)[::-1] & 1)
     differing_bits = (n - z @ z.T) / 2
     energies = -shifts @ z.T / 2
     state = np.zeros((len(shifts), 2**n), dtype=complex)
     state[:, 0] = 1
-    for pulse in preparation.pulses:
-        if pulse.line == "entangle":  # exp(-iπ/4 Σ X_i X_j) keeps the parity even
+    for pulse in (pulse for pulse in preparation.pulses if pulse.targets == group):
+        if pulse.line.startswith("entangle"):  # exp(-iπ/4 Σ X_i X_j) keeps the parity even
             even = np.flatnonzero(z.prod(axis=1) > 0)
             drive = np.pi / 4 * (differing_bits[np.ix_(even, even)] == 2)
             state[:, even] = _evolved(state[:, even], drive, energies[:, even] * pulse.length)
-        elif pulse.line == "global":  # exp(-iπ/4 Σ X_i)
+        elif pulse.line.startswith("global"):  # exp(-iπ/4 Σ X_i)
             state = _evolved(state, np.pi / 4 * (differing_bits == 1), energies * pulse.length)
-    return np.asarray(state * np.exp(1j * (-(shifts * preparation.lead) @ z.T / 2)))
+    return np.asarray(state * np.exp(1j * (-(shifts * lead) @ z.T / 2)))
 
 
 def _evolved(state: Complexes, drive: Floats, diagonal: Floats) -> Complexes:

@@ -1,0 +1,51 @@
+"""How long a shot takes in the lab, which may be longer than its program. Times are in seconds."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.config import Config
+from dfs_pulses.config.platform import Platform
+
+_WHOLE = 1e-9  # of a period: floating-point noise must not cost a shot a whole period
+_RAREST = 1e-12  # the chance of waits so long that the mean leaves them out
+_MOST_PERIODS = 100_000  # to sum over; waits that spread over more end at any phase of the mains
+
+
+def shot_times(config: Config, durations: ArrayLike, failures: ArrayLike = 0) -> Floats:
+    """From the start of each shot to that of the next.
+
+    Args:
+        config: with `line_trigger`, the next shot waits for the mains.
+        durations: of the shots' programs.
+        failures: how many attempts at heralding failed in each shot.
+    """
+    times = np.asarray(durations) + np.asarray(failures) * (config.platform.attempt_time or 0.0)
+    if config.line_trigger:
+        times = np.ceil(times * config.line_trigger - _WHOLE) / config.line_trigger
+    return np.asarray(times, dtype=float)
+
+
+def draw_failures(platform: Platform, generator: np.random.Generator, shots: int) -> Ints:
+    """(shots,) how many attempts fail before one succeeds; none without `attempt_time`."""
+    if not platform.attempt_time:
+        return np.zeros(shots, dtype=int)
+    return generator.geometric(platform.herald_probability, shots) - 1
+
+
+def mean_shot_time(config: Config, duration: float) -> float:
+    """The mean of `shot_times` over the failed attempts, for a program of this duration."""
+    platform, mains = config.platform, config.line_trigger
+    attempt = platform.attempt_time
+    if not (mains and attempt and platform.mean_failures):
+        return float(shot_times(config, duration, platform.mean_failures))
+    log_failure = math.log1p(-platform.herald_probability)
+    periods = math.ceil(math.log(_RAREST) / log_failure * attempt * mains) + 1
+    if periods > _MOST_PERIODS:
+        return duration + platform.mean_failures * attempt + 1 / (2 * mains)
+    # A shot misses a trigger, and so takes one period more, if more attempts fail than fit before.
+    shortest = float(shot_times(config, duration))
+    spare = shortest - duration + (np.arange(periods) + _WHOLE) / mains
+    return shortest + float(np.exp((np.floor(spare / attempt) + 1) * log_failure).sum()) / mains
