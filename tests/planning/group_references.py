@@ -59,13 +59,16 @@ def partitions(sensors, largest):
                 yield [(sensors[0], *others), *partition]
 
 
-def exhaustive(signal, noise, weights, model, allowed, solve=None):
+def exhaustive(signal, noise, weights, model, allowed):
     """The least merit over the `allowed` partitions and all their corners, from above and below.
 
     The contrast must be free of k. Each round adds the best vertex of all, found by trying every
     partition, until none is left that would help (Kiefer and Wolfowitz's equivalence theorem).
     """
     slopes, s = {}, len(signal)
+    rest = signal - signal @ np.linalg.pinv(noise) @ noise
+    whiten = np.linalg.inv(np.linalg.cholesky(rest @ rest.T))
+    signal, weights = whiten @ signal, whiten @ weights @ whiten.T
     for group in {group for partition in allowed for group in partition}:
         scale = 2 * np.exp(log_contrast(model, np.zeros(model.sensors), list(group)))
         points = scale * corners(noise[:, group]) @ signal[:, group].T
@@ -78,11 +81,12 @@ def exhaustive(signal, noise, weights, model, allowed, solve=None):
         points = np.array([slopes[group][scores[group].argmax()] for group in partition])
         return points.T @ points
 
-    shapes = np.random.default_rng(0).normal(size=(4 * s, s))
-    fishers = [best_vertex(np.outer(shape, shape)) for shape in shapes]
+    fishers = []
+    for _ in range(s + 1):
+        fishers.append(best_vertex(np.linalg.inv(sum(fishers) + 1e-10 * np.eye(s))))
     below = 0
     for _ in range(100):
-        inverse = np.linalg.inv(np.tensordot((solve or rates_for)(fishers, weights), fishers, 1))
+        inverse = np.linalg.inv(np.tensordot(rates_for(fishers, weights), fishers, 1))
         above, metric = np.trace(weights @ inverse), inverse @ weights @ inverse
         fishers.append(best_vertex(metric))
         below = max(below, above**2 / np.vdot(metric, fishers[-1]))
@@ -102,7 +106,7 @@ def rates_for(fishers, weights):
         return np.log(merit) + rates.sum(), gradient + 1
 
     start = np.full(len(fishers), 1 / len(fishers))
-    bounds, options = [(1e-9, 2)] * len(start), {"ftol": 1e-13, "maxiter": 300}
+    bounds, options = [(1e-7, 2)] * len(start), {"ftol": 1e-13, "maxiter": 300}
     rates = minimize(log_merit, start, jac=True, method="SLSQP", bounds=bounds, options=options).x
     return rates / rates.sum()
 
@@ -122,21 +126,24 @@ def brute_force(signal, noise, weights, model, steady, shots, partition, count, 
 
     def log_total(x):
         vertices, rates = x[:-count].reshape(count, -1) @ basis.T, np.exp(x[-count:])
-        plan = vertices.clip(-1, 1), [partition] * count, rates / rates.sum()
+        plan = vertices, [partition] * count, rates / rates.sum()
         try:
             merit, bias = errors(signal, weights, model, steady, *plan)
         except np.linalg.LinAlgError:  # a trial step left no contrast at all
             merit, bias = np.inf, np.zeros(1)
         return np.log(np.fmin(merit + shots * bias.sum(), 1e100))
 
-    limits = {"type": "ineq", "fun": lambda x: 1 + cube @ x, "jac": lambda x: cube}
-    bounds = [(None, None)] * (cube.shape[1] - count) + [(-4, 4)] * count
+    limits = {
+        "constraints": {"type": "ineq", "fun": lambda x: 1 + cube @ x, "jac": lambda x: cube},
+        "bounds": [(None, None)] * (cube.shape[1] - count) + [(-4, 4)] * count,
+        "options": {"maxiter": 150},
+    }
     best = np.inf
     for _ in range(starts):
         x = rng.normal(size=cube.shape[1]) / 2
         x /= max(1, (cube @ x).max())
         with np.errstate(all="ignore"):
-            x = minimize(log_total, x, method="SLSQP", constraints=limits, bounds=bounds).x
+            x = minimize(log_total, x, method="SLSQP", tol=1e-10, **limits).x
             if (cube @ x).max() <= 1 + 1e-8:
                 best = min(best, np.exp(log_total(x)))
     return best

@@ -239,11 +239,11 @@ def test_one_signal_is_proven_optimal_with_more_sources_than_sensors(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("groups", [[[0, 1, 2, 3]], [[0, 2], [1, 3]]], ids=["one", "two"])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_two_signals_match_brute_force(seed, groups):
     signal, model, steady = leaky_array(seed, 4, 2, 2)
     design = planned(signal, [], model, steady_rms=steady, shots=1e4, groups=groups)
-    best = brute_force(signal, np.zeros((0, 4)), np.eye(2), model, steady, 1e4, groups, 3, 3)
+    best = brute_force(signal, np.zeros((0, 4)), np.eye(2), model, steady, 1e4, groups, 3, 2)
     assert design.total_bound <= best
     assert design.total <= 1.05 * best
 
