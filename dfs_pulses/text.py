@@ -17,6 +17,8 @@ BACKSLASHES = (
     "Between double quotes a backslash starts an escape. Write a Windows path in single quotes, "
     "as in 'C:\\data\\ions.csv', or with forward slashes"
 )
+_THOUSANDS_MARKS = re.compile(r"[-+−]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:([.,])\d+)?")
+_PLAIN_NUMBER = re.compile(NUMBER)
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 
 
@@ -52,6 +54,14 @@ def read_text(path: Path, max_megabytes: int) -> tuple[str, bool]:
 def may_be_thousands(text: str) -> bool:
     """Whether the comma in a number such as 1,234 could group digits as well as mark decimals."""
     return _GROUPED.fullmatch(text) is not None
+
+
+def ungrouped(text: str) -> str:
+    """A number without those marks that can only be thousands marks, as in 1,207.2 or 1 207."""
+    match = _THOUSANDS_MARKS.fullmatch(text)
+    if match is None or _PLAIN_NUMBER.fullmatch(text) or match[1] == match[2]:
+        return text
+    return text.replace(match[1], "")
 
 
 def to_float(text: str) -> float:

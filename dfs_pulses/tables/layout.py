@@ -16,6 +16,7 @@ MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _DELIMITERS = (";", "\t", ",", "|", SPACES)  # a single column takes the first: commas are decimal
 _MAX_TITLE_ROWS = 100
 _COMMENT = re.compile(r"#+(\s|$)")  # neither a label such as #1, nor a spreadsheet's #DIV/0!
+_RULE = re.compile(r"[-=:]*|```\w*")  # no value, a line under the header, or Markdown's fence
 _HEADER_MARK = re.compile(r"^#+\s*(?:columns?\s*:\s*)?", re.IGNORECASE)
 _NUMBER = re.compile(NUMBER)
 # Between spaces, a heading keeps its unit: x (um), x [um], x / um, x in um.
@@ -34,10 +35,10 @@ class Layout:
     delimiter: str
     commented: bool
 
-    def rows(self, text: str) -> Iterator[Row]:
+    def rows(self, text: str, after: int = 0) -> Iterator[Row]:
         """The rows below the header, without blank ones, comments and repeats of the header."""
         for line, cells in _rows(text, self.delimiter):
-            if line > self.line and _holds_data(cells) and cells != self.headings:
+            if line > max(self.line, after) and _holds_data(cells) and cells != self.headings:
                 yield line, cells
 
     def remarks(self, text: str) -> Iterator[tuple[int, str]]:
@@ -110,7 +111,7 @@ def _words(line: str) -> list[str]:
 
 
 def _holds_data(cells: list[str]) -> bool:
-    return any(cells) and not _COMMENT.match(cells[0])
+    return any(not _RULE.fullmatch(cell) for cell in cells) and not _COMMENT.match(cells[0])
 
 
 def _all_numbers(cells: list[str]) -> bool:

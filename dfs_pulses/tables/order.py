@@ -31,7 +31,8 @@ def originals(stamps: list[Floats], played: list[Floats], readings: list[Floats]
     if stamps and not np.array_equal(classes(stamps), rows):
         same = classes([*stamps, *played, *readings])
         copies = np.flatnonzero(same != rows)
-        many = len(copies) >= _NO_CHANCE
+        readings_vary = not np.array_equal(classes([*played, *readings]), classes(played))
+        many = readings_vary and len(copies) >= _NO_CHANCE
         apart = bool((copies - same[copies] > 1).all())
         if np.array_equal(classes(stamps), same) and (many or apart or len(stamps) > 1):
             return same

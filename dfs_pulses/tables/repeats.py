@@ -38,10 +38,11 @@ def read_repeats(sheet: Sheet, played: list[Floats], readings: list[Floats], gue
         return _from_shares(*shares, point, counts[column.name] if column else None)
     if column:
         return counts[column.name]
-    if guess and each_once and sheet.other_headings and _should_repeat(point, readings):
+    if guess and each_once and _should_repeat(point, readings):
         raise InputError(
             f"{sheet.path}: no outcome appears twice, as in a table of counts, but no column is "
-            f"named 'count'. Give that name to the one of {sheet.other_headings[:8]} that has them"
+            f"named 'count'. Add the counts, or rename the one of {sheet.other_headings[:8]} "
+            "that has them"
         )
     return np.ones(len(point))
 

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import SupportsIndex
 
@@ -14,7 +14,7 @@ from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.errors import InputError
 from dfs_pulses.tables.headings import Heading, parse_heading, possible_units, unit_factor, words_of
 from dfs_pulses.tables.layout import MISSING, SPACES, Layout, find_layout, is_bare_column
-from dfs_pulses.text import NUMBER, may_be_thousands, read_text, to_float
+from dfs_pulses.text import NUMBER, may_be_thousands, read_text, to_float, ungrouped
 
 MAX_MEGABYTES = 100
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "mittelwert"}
@@ -22,7 +22,7 @@ _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.
 # East Asian keyboards type full-width forms of the ASCII signs.
 _NARROW = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 _NUMBER = re.compile(NUMBER)
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _LARGEST = 2**31  # of a reading or a count; sums of them stay exact
 
 
@@ -53,31 +53,35 @@ class Column:
 
     def numbers(self, *, truth: bool = False) -> Floats:
         """(rows,) with NaN for an empty cell. With `truth`, True is 1 and False is 0."""
-        values = {}
-        for cell in dict.fromkeys(self.cells):
+        values, plain = {}, {cell: ungrouped(cell) for cell in dict.fromkeys(self.cells)}
+        for cell, number in plain.items():
             if cell.lower() in MISSING:
                 values[cell] = np.nan
             elif truth and cell.lower() in _TRUTH:
                 values[cell] = _TRUTH[cell.lower()]
-            elif _NUMBER.fullmatch(cell) and np.isfinite(to_float(cell)):
-                values[cell] = to_float(cell)
+            elif _NUMBER.fullmatch(number) and np.isfinite(to_float(number)):
+                values[cell] = to_float(number)
             else:
                 row = self.cells.index(cell)
-                raise self.refuse(row, f"{cell!r} is not a number; {self._cure(row)}")
-        commas = [cell for cell in values if "," in cell]
-        if commas and (all(map(may_be_thousands, commas)) or any("." in cell for cell in values)):
+                raise self.refuse(row, f"{cell!r} is not a number; correct it or remove the row")
+        commas = [cell for cell in plain if "," in plain[cell]]
+        if commas and (all(map(may_be_thousands, commas)) or "." in "".join(plain.values())):
             why = f"{commas[0]!r} may have a decimal or a thousands comma; use decimal points"
             raise self.refuse(self.cells.index(commas[0]), why)
         return np.array([values[cell] for cell in self.cells], dtype=float)
 
     def whole_numbers(self) -> Floats:
         """(rows,) as floats, so that an empty cell can be NaN."""
-        values = rounded_if_whole(self.numbers(truth=True))
         cells = [cell for cell in dict.fromkeys(self.cells) if cell.lower() not in MISSING]
-        if not all("." in cell for cell in cells):
-            for cell in filter(_THOUSANDS.fullmatch, cells):
-                why = f"{cell!r} may have a thousands point; write whole numbers without one"
-                raise self.refuse(self.cells.index(cell), why)
+        marked = [cell for cell in cells if re.search("[.,]", cell)]
+        if len(marked) < len(cells) and (thousands := [*filter(_THOUSANDS.fullmatch, marked)]):
+            # Beside 17, 1.033 is whole only as 1033. But 2.000 is whole in both readings.
+            if thousands != marked or all(cell.endswith("000") for cell in marked):
+                mark = "point" if "." in thousands[0] else "comma"
+                why = f"{thousands[0]!r} may have a thousands {mark}; write whole numbers without"
+                raise self.refuse(self.cells.index(thousands[0]), why)
+            return replace(self, cells=[re.sub("[.,]", "", x) for x in self.cells]).whole_numbers()
+        values = rounded_if_whole(self.numbers(truth=True))
         for row in np.flatnonzero((values % 1 > 0) | (values < 0) | (values >= _LARGEST)):
             why = f"{self.cells[row]} is not a whole number from 0 to {_LARGEST - 1}"
             if values[row] == -1:
@@ -86,14 +90,6 @@ class Column:
                 why += "; head probabilities `probability`, with the `shots` beside them"
             raise self.refuse(row, why)
         return values
-
-    def _cure(self, row: int) -> str:
-        cell = self.cells[row]
-        if re.fullmatch(r"[-+−]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", cell):
-            return "write it without thousands marks"
-        if row == 0 and not re.search(r"\d", cell):
-            return f'if it is the unit, head the column "{self.name} ({cell})" and remove the row'
-        return "correct it or remove the row"
 
     def factor(self, to: str) -> float:
         """How many of `to` make the heading's unit; 1 if the heading states none."""
@@ -132,7 +128,8 @@ class Sheet:
 
     def unread(self, headings: list[str]) -> Iterator[Column]:
         """The columns under some of the `other_headings`."""
-        rows = [row for _, row in self.layout.rows(self.text)] if headings else []
+        lines = set(self.lines.tolist()) if headings else set()
+        rows = [row for line, row in self.layout.rows(self.text) if line in lines] if lines else []
         for heading in headings:
             index = self.layout.headings.index(heading)
             cells = [row[index] if index < len(row) else "" for row in rows]
@@ -169,6 +166,13 @@ def read_sheet(path: Path, keys: tuple[str, ...], wanted: str, unit_of: Mapping[
         cells: dict[int, list[str]] = {index: [] for index in places.values()}
         numbers = []
         for line, row in layout.rows(text):
+            if not numbers and (with_units := _with_units(headings, row, unit_of)):
+                headings = with_units
+                continue
+            if _is_summary(row) and all(
+                _is_summary(further) for _, further in layout.rows(text, line)
+            ):
+                break
             if flaw := _flaw(row, layout):
                 raise InputError(f"{path}, line {line}: {flaw}")
             numbers.append(line)
@@ -241,9 +245,33 @@ def _places(path: Path, headings: list[Heading], wanted: str) -> dict[str, int]:
     return places
 
 
+def _with_units(
+    headings: list[Heading], row: list[str], unit_of: Mapping[str, str]
+) -> list[Heading] | None:
+    """The headings with the units that a row below them states, if that is all that it does."""
+    if any(_NUMBER.fullmatch(cell) for cell in row):
+        return None
+    stated = list(headings)
+    for index, (heading, cell) in enumerate(zip(headings, row, strict=False)):
+        if heading.name in unit_of and cell.lower() not in MISSING:
+            unit = cell.strip("()[]")
+            try:
+                unit_factor(unit, unit_of[heading.name])
+            except ValueError:
+                return None
+            if heading.unit not in ("", unit):
+                return None
+            stated[index] = replace(heading, unit=unit)
+    return stated if stated != headings else None
+
+
+def _is_summary(row: list[str]) -> bool:
+    return row[0].lower().rstrip(":") in _SUMMARIES
+
+
 def _flaw(row: list[str], layout: Layout) -> str | None:
     width = len(layout.headings)
-    if row[0].lower().rstrip(":") in _SUMMARIES:
+    if _is_summary(row):
         return f"{row[0]!r} is no row of data; remove it"
     if layout.delimiter == SPACES and len(row) != width:
         return (

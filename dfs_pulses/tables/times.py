@@ -11,7 +11,7 @@ from dfs_pulses.errors import InputError
 from dfs_pulses.tables.dates import DAY, read_dates
 from dfs_pulses.tables.layout import MISSING
 from dfs_pulses.tables.sheet import Column, Sheet
-from dfs_pulses.text import NUMBER
+from dfs_pulses.text import NUMBER, ungrouped
 
 NAMES = ("time", "timestamp", "datetime", "utc", "date")  # the first that a table has is read
 _UNIX_TIMES = 1e9, 2.5e9  # the years 2001 to 2049. LabVIEW's seconds since 1904 lie above
@@ -68,7 +68,9 @@ def _filled(column: Column) -> list[str]:
 def _read(column: Column) -> Times:
     if not (filled := _filled(column)):
         return Times(column, column.numbers())
-    if _NUMBER.fullmatch(filled[0]) and not all(map(_DIGITS_OF_A_DATE.fullmatch, filled)):
+    if _NUMBER.fullmatch(ungrouped(filled[0])) and not all(
+        map(_DIGITS_OF_A_DATE.fullmatch, filled)
+    ):
         return _from_numbers(column)
     dates = read_dates(column)
     first = float(dates.seconds[np.isfinite(dates.seconds)][0])

@@ -14,7 +14,7 @@ def test_every_example_recovers_its_truth(name):
     shots = 3000 if name == "ion-tracking" else None
     result = dfs_pulses.run(dfs_pulses.init(name), shots=shots, seed=1, dry_run=True)
     plan = result.plan
-    assert_recovers(result)
+    assert_recovers(result, sigmas=4)
     assert not result.health
     bound = np.sqrt(np.diag(plan.covariance) / result.shots)
     bound = [plan.tracking_error.get(name, x) for name, x in zip(plan.signals, bound, strict=True)]

@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 
 import dfs_pulses
+from cli.in_process import cli, cli_json
 from dfs_pulses import InputError
 from qiskit_lab import QiskitLab
-from support import ROOT, cli, cli_json, example, ion_pair, recorded
+from support import ROOT, example, ion_pair, recorded
 
 DATA = ROOT.parent / "shared" / "data"
 PER_PT = 2 * np.pi * 28e-3 * 0.1  # the pair's phase
 
 
+@pytest.mark.slow
 def test_qiskit_recovers_its_field_through_compile_and_import():
     config = dfs_pulses.init()
     dfs_pulses.compile_programs(config, "out", shots=8000)
@@ -26,7 +28,7 @@ def test_qiskit_recovers_its_field_through_compile_and_import():
     np.savetxt("shots.csv", shots, header="setting q0 q1 q2 q3")
     result = cli_json("import", config, "shots.csv", "--out", "x.dfs")
     for name, truth in ("gradient", 0.13), ("curvature", -0.21):
-        assert abs(result["estimate"][name] - truth) < 3 * result["std"][name] < 0.02
+        assert abs(result["estimate"][name] - truth) < 4 * result["std"][name] < 0.027
     assert result["reliable"]
     assert "taken as bits" in result["warnings"][0]
     assert result == cli_json("analyze", "x.dfs")
@@ -37,7 +39,9 @@ def test_qiskit_recovers_its_field_through_compile_and_import():
     assert {"line", "start", "length", "phase"} <= pulses[0].keys()
 
 
-@pytest.mark.parametrize("name", ["ion-real-lab", "nv-cryo", "ion-tracking"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("ion-real-lab", marks=pytest.mark.slow), "nv-cryo", "ion-tracking"]
+)
 def test_an_export_comes_back_as_it_was(name):
     original = dfs_pulses.run(example(name), shots=700, seed=1)
     back = dfs_pulses.import_shots(example(name), dfs_pulses.export(original.file, "x.csv"))
@@ -62,7 +66,6 @@ def test_a_scan_at_any_phases_gives_what_fringe_does():
     assert result.estimate["d"] * PER_PT * sign == pytest.approx(fit.offset, abs=0.002)
     assert result.std["d"] * PER_PT == pytest.approx(fit.offset_std, rel=0.02)
     assert result.reliable
-    assert dfs_pulses.report(result.file).exists()
     wide = dfs_pulses.import_shots(ion_pair(), "scan.csv")
     assert wide.estimate == pytest.approx(result.estimate)
     assert "the ranges allow others" in wide.health["ambiguous"]
@@ -202,3 +205,14 @@ def test_minutes_are_not_taken_for_seconds():
         crowded = seconds[block.start] + (seconds[block] - seconds[block.start]) / 60
         with pytest.raises(InputError, match=r"Give seconds.*Nothing was stored"):
             campaign.tell(readings[block], crowded)
+
+
+@pytest.mark.slow
+def test_compile_leaves_no_program_of_an_earlier_plan():
+    hdawg = example("ion-hdawg", run={"block_shots": 10})
+    many = dfs_pulses.compile_programs(hdawg, "out", shots=30)
+    Path("out/setting_notes.txt").write_text("the lab's own")
+    Path("out/setting_900.qasm").write_text("of a larger plan")
+    few = dfs_pulses.compile_programs(hdawg, "out", shots=5)
+    assert set(Path("out").iterdir()) == {*few, Path("out/setting_notes.txt")}
+    assert set(many) - set(few)

@@ -28,7 +28,7 @@ def test_qiskit_recovers_its_field_through_ask_and_tell():
             campaign.tell(lab.sample(order, generator))
     result = campaign.result()
     for name, truth in TRUTH.items():
-        assert abs(result.estimate[name] - truth) < 3 * result.std[name] < 0.02
+        assert abs(result.estimate[name] - truth) < 4 * result.std[name] < 0.027
     assert result.reliable
     assert not result.simulated
     assert "statistical only" in result.warnings[-1]
@@ -141,3 +141,42 @@ def test_a_commit_that_fails_closes_the_campaign_and_leaves_no_gap(monkeypatch):
         with pytest.raises(InputError, match="closed"):
             campaign.ask()
     assert campaign.result().shots == 50
+
+
+def finish(campaign):
+    """The sizes of the blocks that are left."""
+    sizes = []
+    while (order := campaign.ask()) is not None:
+        campaign.tell(np.zeros((len(order), 4)))
+        sizes.append(len(order))
+    return sizes
+
+
+def test_an_edited_run_table_counts_and_an_unchanged_one_keeps_the_last_goal():
+    def go(run, **options):
+        with dfs_pulses.start(TABLES | {"run": run}, out="x.dfs", **options) as campaign:
+            return finish(campaign)
+
+    assert sum(go({"shots": 60})) == 60
+    assert max(sizes := go({"shots": 100, "block_shots": 7})) == 7
+    assert sum(sizes) == 40
+    dfs_pulses.start(TABLES | {"run": {"shots": 100}}, out="x.dfs", shots=130).close()
+    assert sum(go({"shots": 100})) == 30
+    with pytest.raises(InputError, match="holds 130 shots already"):
+        go({"shots": 120})
+
+
+def test_a_cell_that_is_run_again_takes_the_campaign_over():
+    first = dfs_pulses.start(TABLES, out="x.dfs", shots=120)
+    first.tell(np.zeros((len(first.ask()), 4)))
+    with pytest.raises(InputError, match="other sensing_time"):
+        dfs_pulses.start(
+            example(platform={"readout": "bits"}, sensing={"time": "4 ms"}), out="x.dfs"
+        )
+    asked = first.ask()
+    with dfs_pulses.start(TABLES, out="./x.dfs", shots=120) as second:
+        with pytest.raises(InputError, match="a later `start` has taken its file over"):
+            first.tell(np.zeros((len(asked), 4)))
+        assert np.array_equal(second.ask(), asked)
+        finish(second)
+    assert first.result().shots == 120

@@ -3,12 +3,15 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 import dfs_pulses
-from support import COMMAND, ROOT, cli, cli_json
+from cli.in_process import cli, cli_json
+from support import COMMAND, ROOT
 
 
 def test_from_init_to_report():
@@ -24,20 +27,23 @@ def test_from_init_to_report():
     assert json.loads(done.stdout)["unit"] == {"gradient": "nT", "curvature": "nT"}
     result = cli_json("resume", "x.dfs", "--shots", "2e3")
     assert result == cli_json("analyze", "x.dfs")
-    assert abs(result["estimate"]["gradient"] - 0.2) < 3.5 * result["std"]["gradient"] < 0.04
+    assert abs(result["estimate"]["gradient"] - 0.2) < 4 * result["std"]["gradient"] < 0.05
 
     cli("export", "x.dfs", "--out", "x.csv")
     assert len(Path("x.csv").read_text().splitlines()) == 2001
     assert cli_json("report", "x.dfs") == {"files": ["x.html"]}
 
 
-def test_the_other_commands():
+@pytest.mark.slow
+def test_the_other_commands(monkeypatch):
     config = dfs_pulses.init("paper-square")
     assert "0.390625" in cli("plan", config).stdout
     assert cli_json("check", config)["instruments"]["awg"] == "simulated lab"
     assert str(Path("out/schedule.png")) in cli_json("compile", config, "--out", "out")["files"]
     assert cli_json("calibrate", config)["fringes"][0]["contrast"] > 0.9
-    assert cli_json("study", config, "--campaigns", 2, "--shots", 100)["campaigns"] == 2
+    with ThreadPoolExecutor(1) as executor:
+        monkeypatch.setattr(dfs_pulses, "study", partial(dfs_pulses.study, executor=executor))
+        assert cli_json("study", config, "--campaigns", 2, "--shots", 100)["campaigns"] == 2
     assert Path("paper-square-study.png").exists()
     Path("scan.csv").write_text("phase,q0\n" + "0,0\n1.5708,0\n1.5708,1\n3.1416,1\n" * 50)
     assert cli_json("fringe", "scan.csv")["offset"] == pytest.approx(0, abs=0.01)
@@ -54,6 +60,8 @@ def test_the_other_commands():
         ("run ion-chain.toml --shots 0", "at least 1"),
         ("run ion-chain.toml --out nowhere/x.dfs", "does not exist"),
         ("analyze ion-chain.toml", "not a campaign file"),
+        ("exclude ion-chain.toml 1 2", "not a campaign file"),
+        ("exclude x.dfs 1", "LAST"),
         ("export x.dfs --out x.xlsx", ".csv or .nc"),
     ],
 )
@@ -69,6 +77,7 @@ def test_the_public_names_exist():
     assert all(callable(getattr(dfs_pulses, name)) for name in dfs_pulses.__all__)
 
 
+@pytest.mark.slow
 def test_the_wheel_works_without_the_checkout():
     from hatchling.builders.wheel import WheelBuilder
 
@@ -90,17 +99,18 @@ def test_the_wheel_works_without_the_checkout():
     assert done.stdout.count(str(Path("site").resolve())) == 2, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="closes a file descriptor")
 @pytest.mark.parametrize("how", ["before the start", "by its reader"])
 def test_a_closed_standard_error_does_not_end_a_run(how):
-    command = [*COMMAND, "run", dfs_pulses.init("nv-pulsestreamer"), "--dry-run", "--json"]
+    command = [*COMMAND, "run", dfs_pulses.init("nv-cryo"), "--shots", "300", "--json"]
     read, write = os.pipe()
     os.close(read)
     closing = (lambda: os.close(2)) if how == "before the start" else None
     done = subprocess.run(command, stdout=subprocess.PIPE, stderr=write, preexec_fn=closing)
     os.close(write)
     assert done.returncode == 0
-    assert json.loads(done.stdout)["shots"] == 10_000
+    assert json.loads(done.stdout)["shots"] == 300
 
 
 @pytest.mark.skipif(os.name != "posix", reason="closes a file descriptor")

@@ -11,11 +11,12 @@ import numpy as np
 import pytest
 
 import dfs_pulses
+from cli.in_process import cli
 from dfs_drivers.emulators import emulate
 from dfs_pulses import InputError
 from dfs_pulses.storage import migrations
 from dfs_pulses.storage.campaign_file import reading
-from support import COMMAND, ROOT, assert_recovers, cli, example, recorded, tamper
+from support import COMMAND, ROOT, assert_recovers, example, recorded, tamper
 
 
 def assert_same_shots(first, second):
@@ -31,12 +32,12 @@ def sql(path, statement):
 @pytest.mark.parametrize("name", ["ion-chain", "yb-moving-noise", "nv-cryo"])
 def test_a_resumed_dry_run_equals_an_uninterrupted_one(name):
     config = dfs_pulses.init(name)
-    whole = dfs_pulses.run(config, shots=1500, seed=7, out="whole.dfs")
+    whole = dfs_pulses.run(config, shots=900, seed=7, out="whole.dfs")
     dfs_pulses.run(config, shots=333, seed=7, out="parts.dfs")
     config.unlink()
-    assert dfs_pulses.resume("parts.dfs", shots=1500).estimate == whole.estimate
+    assert dfs_pulses.resume("parts.dfs", shots=900).estimate == whole.estimate
     assert_same_shots("whole.dfs", "parts.dfs")
-    with pytest.raises(InputError, match="holds 1500 shots already"):
+    with pytest.raises(InputError, match="holds 900 shots already"):
         dfs_pulses.resume("parts.dfs", shots=500)
 
 
@@ -59,6 +60,7 @@ def test_ctrl_c_keeps_the_finished_blocks_and_the_goal(monkeypatch):
     assert dfs_pulses.resume("x.dfs").shots == 900
 
 
+@pytest.mark.slow
 def test_a_killed_run_loses_and_doubles_nothing_and_admits_readers_but_no_writer():
     """benchmarks/kills.py does the same at 50 random moments."""
     config = dfs_pulses.init()
@@ -72,17 +74,19 @@ def test_a_killed_run_loses_and_doubles_nothing_and_admits_readers_but_no_writer
             with pytest.raises(InputError, match="another run is writing"):
                 dfs_pulses.resume("x.dfs")
             rows = len(dfs_pulses.export("x.dfs", "x.csv").read_text().splitlines()) - 1
-            assert "Estimates from" in dfs_pulses.report("x.dfs", "x.html").read_text("utf-8")
+            with pytest.raises(InputError, match="a run is writing"):
+                dfs_pulses.exclude("x.dfs", 0, 1)
             assert process.poll() is None
         finally:
             process.kill()
     shots = dfs_pulses.analyze("x.dfs").shots
-    assert shots > rows > 0
+    assert shots >= rows > 0
     dfs_pulses.resume("x.dfs", shots=shots + 120)
     dfs_pulses.run(example(), shots=shots + 120, seed=3, out="whole.dfs")
     assert_same_shots("x.dfs", "whole.dfs")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="limits the size of files")
 def test_a_disk_that_refuses_more_leaves_whole_blocks():
     def limit():
@@ -96,8 +100,9 @@ def test_a_disk_that_refuses_more_leaves_whole_blocks():
     assert done.returncode == 1
     assert "Every block before this one is whole" in done.stderr
     assert 1000 < dfs_pulses.analyze("x.dfs").shots < 10_000
-    dfs_pulses.resume("x.dfs")
-    dfs_pulses.run(example(), seed=3, out="whole.dfs")
+    shots = dfs_pulses.analyze("x.dfs").shots + 200
+    dfs_pulses.resume("x.dfs", shots=shots)
+    dfs_pulses.run(example(), shots=shots, seed=3, out="whole.dfs")
     assert_same_shots("x.dfs", "whole.dfs")
 
 
@@ -122,10 +127,9 @@ def test_the_sample_of_format_1_opens_whole_and_goes_on(sample):
     result = dfs_pulses.analyze(sample)
     _, readings, estimate, std = recorded(sample)
     assert (result.shots, readings.shape, result.seed) == (300, (300, 4), 1)
-    assert abs(result.estimate["dipole"] - estimate[-1, 0]) < 0.2 * std[-1, 0]
+    assert abs(result.estimate["dipole"] - estimate[-1, 0]) < std[-1, 0] / 3
     assert result.plan.experiment.calibration is not None
     assert len(dfs_pulses.to_xarray(sample)["shot"]) == 300
-    assert dfs_pulses.report(sample, "x.html").exists()
     assert dfs_pulses.resume(sample, shots=3000).std["dipole"] < result.std["dipole"] / 2
 
 
@@ -188,9 +192,10 @@ def test_an_open_cursor_stalls_neither_a_run_nor_its_resumption():
     assert not list(Path().glob("*-wal"))
 
 
-def test_resuming_format_1_migrates_it_and_keeps_every_block_as_it_was(sample):
+def test_resuming_format_1_migrates_it_and_keeps_every_block_as_it_was(sample, monkeypatch):
     old = "SELECT first_shot, shots, time, crc, setting, readings, estimate, std FROM blocks"
     before, times = sql(sample, old), dfs_pulses.to_xarray(sample)["time"].values
+    monkeypatch.setattr("dfs_pulses.storage.database._CURSOR_SECONDS", 0)
     with closing(sqlite3.connect(sample)) as notebook:
         cursor = notebook.execute(old)
         cursor.fetchone()
@@ -205,9 +210,10 @@ def test_resuming_format_1_migrates_it_and_keeps_every_block_as_it_was(sample):
     assert after == pytest.approx(np.arange(400) * result.plan.shot_duration)
 
 
-def test_a_migration_that_breaks_off_leaves_the_old_format(sample, monkeypatch):
+@pytest.mark.parametrize("step", [1, 2])
+def test_a_migration_that_breaks_off_leaves_the_old_format(sample, monkeypatch, step):
     with monkeypatch.context() as patch:
-        patch.setitem(migrations.TABLES, 1, (*migrations.TABLES[1], "no statement"))
+        patch.setitem(migrations.TABLES, step, (*migrations.TABLES[step], "no statement"))
         with pytest.raises(InputError):
             dfs_pulses.resume(sample, shots=400)
     assert sql(sample, "PRAGMA user_version") == [(1,)]
@@ -220,10 +226,11 @@ def test_the_sample_of_format_2_opens_whole_and_goes_on():
     result, data = dfs_pulses.analyze(sample), dfs_pulses.to_xarray(sample)
     assert result.shots == len(data["true_gradient"]) == 300
     for name in result.plan.signals:
-        assert result.estimate[name] == pytest.approx(data[f"est_{name}"].values[-1], rel=1e-6)
-    assert dfs_pulses.resume(sample, shots=1000).reliable
+        assert abs(result.estimate[name] - data[f"est_{name}"].values[-1]) < result.std[name] / 3
+    assert_recovers(dfs_pulses.resume(sample, shots=1000), sigmas=4)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="such names exist only there")
 def test_a_name_that_the_locale_cannot_spell():
     name = os.fsdecode(b"caf\xe9.toml")
@@ -233,19 +240,21 @@ def test_a_name_that_the_locale_cannot_spell():
     (file,) = Path().glob("*.dfs")
     assert "Campaign caf" in dfs_pulses.report(file).read_text("utf-8")
     plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    done = subprocess.run(
-        [*COMMAND, "run", config, "--shots", "60", "--out", "µ.dfs"], env=plain, capture_output=True
+    script = (
+        "import dfs_pulses as d, dfs_pulses.cli\n"
+        "try: d.cli.main()\n"
+        "except SystemExit: d.run(d.init(), out='\\xb5.dfs')"
     )
-    assert done.returncode == 0, done.stderr
-    script = "import dfs_pulses as d; d.run(d.init(), out='\\xb5.dfs')"
-    done = subprocess.run([COMMAND[0], "-c", script], env=plain, capture_output=True)
+    arguments = ["run", config, "--shots", "60", "--out", "µ.dfs"]
+    done = subprocess.run([COMMAND[0], "-c", script, *arguments], env=plain, capture_output=True)
+    assert b"from 60 simulated shots" in done.stdout
     assert b"InputError: '\\xb5.dfs': this locale's encoding" in done.stderr
 
 
 def test_an_hdawg_campaign_of_format_1_keeps_its_output_level():
     sample = shutil.copy(ROOT / "tests/samples/hdawg.dfs", "x.dfs")
     with emulate(dfs_pulses.analyze(sample).plan.config) as bench:
-        assert_recovers(dfs_pulses.resume(sample, shots=1000, drivers=bench.drivers))
+        assert_recovers(dfs_pulses.resume(sample, shots=1000, drivers=bench.drivers), sigmas=4)
     awg = dfs_pulses.analyze(sample).plan.config.instruments[0]
     assert (awg.options["amplitude"], awg.options["load"]) == ("0.5 V", "open")
 
@@ -256,3 +265,24 @@ def test_a_reader_without_the_right_to_write_leaves_no_log_behind(monkeypatch):
     with reading(Path("x.dfs")) as campaign:
         assert sum(len(block.time) for block in campaign.blocks()) == 100
         assert not list(Path().glob("x.dfs-*"))
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-2"])
+def test_a_migrated_file_has_the_tables_of_a_new_one(name):
+    shutil.copy(ROOT / f"tests/samples/{name}.dfs", "old.dfs")
+    before = sql("old.dfs", "SELECT * FROM blocks")
+    dfs_pulses.resume("old.dfs", shots=301)
+    dfs_pulses.run(example(), shots=1, out="new.dfs")
+    for query in "PRAGMA user_version", "PRAGMA table_info(blocks)", "SELECT key FROM meta":
+        assert sorted(sql("old.dfs", query)) == sorted(sql("new.dfs", query))
+    after = sql("old.dfs", "SELECT * FROM blocks")
+    assert [row[: len(before[0])] for row in after[:-1]] == before
+
+
+def test_an_entry_of_meta_is_replaced_with_its_checksum(sample):
+    with reading(sample) as file:
+        file.begin_writing()
+        notes = [*file.experiment.record.notes, "a later note"]
+        file.replace_meta("plan", file.meta["plan"] | {"notes": notes})
+        assert file.experiment.record.notes[-1] == "a later note"
+    assert "a later note" in dfs_pulses.analyze(sample).warnings

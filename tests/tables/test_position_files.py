@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import dfs_pulses
+from cli.in_process import cli_json
 from dfs_pulses import InputError
-from support import cli_json, example
+from dfs_pulses.tables.sheet import read_positions
+from support import example
 
 XY = np.array([[-5.0, 0], [0, 9], [5, 0]])
 TWELVE_IONS = """
@@ -99,7 +101,7 @@ def test_the_header_is_told_from_titles_and_comments(text):
         ("x,y_in\n1,2\n", "'y_in' looks like 'y'"),
         ("x,y (inch)\n1,2\n", "'inch' is not a known unit"),
         ("1 2\n3 4\n", "numpy.savetxt does so with `header=`"),
-        ("x;y\n1,207.2;0\n", "without thousands marks"),
+        ("x;y\n1,207.2;0\n3,5;0\n", "decimal or a thousands comma"),
         ("x,y\n", "no row below the header"),
         ("# z\n1\n2\n", "no header row"),
         ("# x\n1 2\n3 4\n", "line 2"),
@@ -136,3 +138,20 @@ def test_twelve_ions_from_savetxt_measure_a_curvature_in_picotesla_per_square_mi
     slope = 2 * np.pi * 0.028 * 5e-3 * np.abs(x**2 - np.median(x**2)).sum()
     by_hand = 1 / (slope * result["contrast"][0] * np.sqrt(1000))
     assert result["std"]["curvature"] == pytest.approx(by_hand, rel=0.25)
+
+
+@pytest.mark.parametrize("cell", ["1,207.2", "1.207,2", "1\xa0207,2", "1'207.2"])
+def test_thousands_marks_that_can_be_nothing_else(cell):
+    Path("ions.csv").write_text(f"x;y\nmm;-\n{cell};0\n-2;1\n", encoding="utf-8")
+    assert read_positions(Path("ions.csv"), "um")[0][:, :2].tolist() == [[1207200, 0], [-2000, 1]]
+
+
+@pytest.mark.parametrize("path", [r"C:\Users\lab\ions.csv", r"C:\data\ions.csv", r"new\table.csv"])
+def test_a_windows_path_between_double_quotes_gets_the_right_advice(path):
+    config = dfs_pulses.init()
+    text = config.read_text("utf-8").replace(
+        "positions = [-7.2, -2.3, 2.3, 7.2]", f'file = "{path}"'
+    )
+    config.write_text(text, "utf-8")
+    with pytest.raises(InputError, match="Write a Windows path in single quotes"):
+        dfs_pulses.load_config(config)

@@ -89,6 +89,22 @@ def test_other_spellings_of_qubits_and_times():
     assert (list(table.readings), table.time.tolist()) == (["q0", "q1", "q2"], [0, 2.5])
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "phase,q0,count\ndeg,bit,-\n90,1,1033\n0,0,17\n",
+        'phase (deg),q0,count\n-,-,-\n90,1,"1,033"\n0,0,17\nTotal,,1050\n',
+        "```csv\nphase (deg);q0;count\n90;1;1.033\n0;0;17\n```\n",
+        "phase (deg);q0;count\n90;1;1\xa0033\n0;0;17\n",
+        "phase (deg),q0,count\n90,1,1032.9999999999998\n0,0,17.000002\n",
+    ],
+)
+def test_a_table_as_people_and_spreadsheets_lay_it_out(text):
+    table = read(text)
+    assert (table.repeats.tolist(), table.incomplete) == ([1033, 17], 0)
+    assert table.phase == pytest.approx([np.pi / 2, 0])
+
+
 def test_a_column_that_numbers_the_shots_is_no_count():
     rows = "".join(f"{shot},0,1\n" for shot in range(1, 9))
     assert read("shots,phase,q0\n" + rows).repeats.tolist() == [1] * 8
@@ -133,7 +149,8 @@ def test_our_own_export():
         ("# phase q0 q1\n0 1 1\n0 1\n", "line 3: 2 cells under the 3 headings"),
         ("phase,q0\npi,1\n0,1\nphase,q0\n1,1\n", "line 2, column phase"),
         ("phase;q0;count\n0;1;2.000\n0;0;17\n", "'2.000' may have a thousands point"),
-        ("phase,q0\ndeg,\n90,1\n", 'head the column "phase (deg)"'),
+        ("phase (rad),q0\ndeg,\n90,1\n", "'deg' is not a number"),
+        ("phase,q0,count\n0,1,3\nTotal,,3\n1,1,2\n", "'Total' is no row of data"),
         ("# phase q0\n# deg bit\n90 1\n", "line 2: it mentions 'deg'"),
         ("# time in ms\nphase,q0,time\n0,1,5\n", "line 1: it mentions 'ms'"),
         ("phase,q0,sensing time ms\n0,1,5\n", "looks like 'sensing_time'"),
