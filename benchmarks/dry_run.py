@@ -1,6 +1,6 @@
 """The simulated lab's speed: against QuTiP, against the number of sensors, and for moving fields.
 
-python benchmarks/dry_run.py
+python benchmarks/dry_run.py [qutip size groups loading moving]
 """
 
 import os
@@ -10,22 +10,25 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import sys
 import tempfile
 import time
+import timeit
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import dfs_pulses
 from dfs_drivers.common.traces import render
-from dfs_drivers.simulated import SimulatedLab
+from dfs_drivers.simulated import SimulatedLab, simulate
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "tests"))
 
 from qutip_reference import Reference  # noqa: E402
-from support import example  # noqa: E402
+from support import Bench, example  # noqa: E402
 
 OPTIONS = {"nsteps": 10**7}
 WEEK = 7 * 86_400
+GROUP_SIZES = 2, 3, 6, 11, 12, 20  # on both sides of the exact gate's limit, odd and even
 
 
 def dry_run(config, shots):
@@ -120,7 +123,70 @@ def against_size():
         print(f"| {n} | {cost:.1f} | {cost / n:.2f} |", flush=True)
 
 
+def in_groups(n, **noise):
+    tables = chain(n)
+    tables["platform"] |= {"groups": "auto", "gate_error": 0.04}
+    tables["noise"][0] |= {"std": "1 nT"} | noise
+    return tables
+
+
+def grouped_programs(tables, partitions, phases):
+    """A config with its programs. The groups are random, and all of a group's k but one are ±1."""
+    bench, generator = Bench(tables), np.random.default_rng(1)
+    n, programs = bench.config.qubits, []
+    for _ in range(partitions):
+        cuts = np.cumsum(generator.choice(GROUP_SIZES, n))
+        groups = [sorted(g.tolist()) for g in np.split(generator.permutation(n), cuts[cuts < n])]
+        k = generator.choice([-1.0, 1.0], n)
+        k[[group[0] for group in groups]] = generator.uniform(-1, 1, len(groups))
+        run = bench.sequencer.run(k, bench.config.sensing_time, 2, groups)
+        offsets = generator.uniform(0, 2 * np.pi, len(groups))
+        programs += [bench.program(run, offsets + 2 * np.pi * j / phases) for j in range(phases)]
+    return bench.config, programs
+
+
+def loaded(config, programs):
+    """A lab that has sampled and decoded the programs, and has played its first shot."""
+    awg, _ = simulate(config)
+    awg.prepare(programs)
+    awg.upload()
+    awg.lab.play(np.zeros(1, dtype=int), 0, 1)
+    return awg.lab
+
+
+def with_groups():
+    print("| Sensors in groups | µs a shot | and sensor | the same, with moving noise and hum |")
+    print("| --- | --- | --- | --- |")
+    for n in 24, 48, 96, 192, 384:
+        costs, order = [], np.arange(200_000 // n) % 4
+        _, programs = grouped_programs(in_groups(n), 4, 1)
+        for noise in {}, {"correlation_time": "1 s", "hum": {"50 Hz": "1 nT"}}:
+            lab = loaded(dfs_pulses.load_config(in_groups(n, **noise)), programs)
+            play = timeit.Timer(partial(lab.play, order, 0, 1), timer=time.process_time)
+            costs.append(min(play.repeat(5, 1)) / len(order) * 1e6)
+        print(f"| {n} | {costs[0]:.0f} | {costs[0] / n:.2f} | {costs[1] / n:.2f} |", flush=True)
+
+
+def loading():
+    print("| Programs of 96 sensors | CPU s to build | to load |\n| --- | --- | --- |")
+    for partitions in 6, 25:
+        start = time.process_time()
+        config, programs = grouped_programs(in_groups(96), partitions, 16)
+        built = time.process_time()
+        loaded(config, programs)
+        seconds = built - start, time.process_time() - built
+        print(f"| {len(programs)} | {seconds[0]:.1f} | {seconds[1]:.1f} |", flush=True)
+
+
+TABLES = {
+    "qutip": against_qutip,
+    "size": against_size,
+    "groups": with_groups,
+    "loading": loading,
+    "moving": moving_fields,
+}
+
 if __name__ == "__main__":
-    for table in against_qutip, against_size, moving_fields:
-        table()
+    for name in sys.argv[1:] or TABLES:
+        TABLES[name]()
         print()

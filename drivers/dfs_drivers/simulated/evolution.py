@@ -61,8 +61,9 @@ def final_state(world: World, batch: Batch, field: Field, present: Bools) -> Den
         return _with_coupling(platform, batch, steps, unitaries, present)
     state = Grouped(platform.qubits, len(batch.order), [])
     if platform.preparation == "ms":
+        in_gates = gates.GateField(batch, field, omega)
         for groups in batch.groups(present):
-            state.parts.append((groups.places, gates.molmer_sorensen(batch, groups, field, omega)))
+            state.parts.append((groups.places, gates.molmer_sorensen(batch, groups, in_gates)))
     else:
         for groups in batch.groups():
             state.parts.append((groups.places, gates.heralded(batch, groups)))

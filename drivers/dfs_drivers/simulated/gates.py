@@ -1,13 +1,13 @@
 """The state that the entangling pulse leaves: a heralded source's, or a Mølmer-Sørensen gate's.
 
 A full gate is exp(-i π/4 Σ X_i X_j), summed over the pairs, and the fields act all through it.
-Each function makes the states of all groups of one size, n, side by side.
-`omega` is the fastest oscillation to resolve, in rad/ns, or 0 if the fields' means will do.
+The states of all groups of one size, n, are made side by side.
 """
 
 import math
 from collections.abc import Iterator
-from functools import cache, lru_cache
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from scipy.special import betainc, gammaln, jv
@@ -26,41 +26,66 @@ _FIRST_ORDER_PARTS = 8  # of each step, where the field is weighted by its mean 
 _NEGLIGIBLE = 1e-11  # a term of the Chebyshev series
 
 
+@dataclass(frozen=True)
+class GateField:
+    """The `field` during a batch's gates.
+
+    `omega` is the fastest oscillation to resolve, in rad/ns, or 0 if the field's means will do.
+    """
+
+    batch: Batch
+    field: Field
+    omega: float
+
+    @cached_property
+    def steps(self) -> int:
+        """How many steps of a gate resolve `omega`, or 0 without one."""
+        if not self.omega:
+            return 0
+        longest = float(np.max(self.batch.programs.gate_end - self.batch.programs.gate_start))
+        return max(_FEWEST_STEPS, math.ceil(self.omega * longest / _LONGEST_SWING))
+
+    def phases(self, groups: Groups, parts: int) -> Iterator[Floats]:
+        """What the field adds to each qubit (n, groups), in each of its gate's equal parts."""
+        of_all = [self._whole] if parts == 1 else self._in_parts(parts)
+        return (phase.take(groups.places) for phase in of_all)
+
+    @cached_property
+    def _whole(self) -> Floats:
+        """Kept, because groups of every size ask for it."""
+        return next(self._in_parts(1))
+
+    def _in_parts(self, parts: int) -> Iterator[Floats]:
+        programs, order = self.batch.programs, self.batch.order
+        start, end = programs.gate_start[:, order], programs.gate_end[:, order]
+        reached = self.field.phase(start)
+        for part in range(1, parts + 1):
+            before, reached = reached, self.field.phase(start + (end - start) * (part / parts))
+            yield reached - before
+
+
 def heralded(batch: Batch, groups: Groups) -> Branches:
     """|0…0⟩ + |1…1⟩ at the pulse's end, or |0…0⟩ in groups without one."""
     return Branches(_about_x(np.zeros(groups.places.shape)), (_areas(batch, groups) != 0) + 0j)
 
 
-def molmer_sorensen(batch: Batch, groups: Groups, field: Field, omega: float) -> Dense | Branches:
+def molmer_sorensen(batch: Batch, groups: Groups, field: GateField) -> Dense | Branches:
     """The state at the gate's end."""
-    steps = 0
-    if omega:
-        longest = float(np.max(batch.programs.gate_end - batch.programs.gate_start))
-        steps = max(_FEWEST_STEPS, math.ceil(omega * longest / _LONGEST_SWING))
     engine = _exact if groups.size <= EXACT_GATE_QUBITS else _to_first_order
-    return engine(batch, groups, field, steps)
+    return engine(batch, groups, field)
 
 
 def _areas(batch: Batch, groups: Groups) -> Floats:
     return np.asarray(batch.programs.gate_area[groups.number, batch.order[groups.shot]])
 
 
-def _phases(batch: Batch, groups: Groups, field: Field, parts: int) -> Iterator[Floats]:
-    """What the field adds to each qubit (n, groups), in each of its gate's equal parts."""
-    start, end = (t[:, batch.order] for t in (batch.programs.gate_start, batch.programs.gate_end))
-    reached = field.phase(start)
-    for part in range(1, parts + 1):
-        before, reached = reached, field.phase(start + (end - start) * (part / parts))
-        yield (reached - before).take(groups.places)
-
-
-def _exact(batch: Batch, groups: Groups, field: Field, steps: int) -> Dense:
+def _exact(batch: Batch, groups: Groups, field: GateField) -> Dense:
     """The gate and the fields together, on the states of even parity, which neither leaves."""
-    n, areas = groups.size, _areas(batch, groups)
+    n, areas, steps = groups.size, _areas(batch, groups), field.steps
     even = z_values(n).prod(axis=1) > 0
     vectors: Floats | Complexes = np.zeros((2 ** (n - 1), len(areas)))
     vectors[0] = 1
-    parts = _phases(batch, groups, field, max(2 * steps, 1))
+    parts = field.phases(groups, max(2 * steps, 1))
     for phases in _magnus_phases(parts) if steps else parts:
         vectors = _evolve(vectors, _FULL_ANGLE * areas / max(2 * steps, 1), phases)
     state = Dense(n, len(areas))
@@ -122,15 +147,15 @@ def _bessel_weights(radius: float) -> Floats:
     return np.asarray(weights[: max(2, np.flatnonzero(np.abs(weights) > _NEGLIGIBLE)[-1] + 1)])
 
 
-def _to_first_order(batch: Batch, groups: Groups, field: Field, steps: int) -> Branches:
+def _to_first_order(batch: Batch, groups: Groups, field: GateField) -> Branches:
     """A full gate is a turn of every qubit by nπ/2 about x, times (1 + i X…X) / √2."""
-    n, areas = groups.size, _areas(batch, groups)
+    n, areas, steps = groups.size, _areas(batch, groups), field.steps
     played = areas != 0
     a, b = _about_x(played[None] * (n * np.pi / 2))
     phases = np.zeros((n, len(areas)))
     if n % 2 == 0:  # for odd n the gate takes up no phase to first order
         weights = _sensing_weights(n, max(1, steps * _FIRST_ORDER_PARTS))
-        parts = _phases(batch, groups, field, len(weights))
+        parts = field.phases(groups, len(weights))
         for weight, part in zip(weights, parts, strict=True):
             phases += weight * part
     precession, _ = rotation(np.zeros(1, dtype=complex), phases)

@@ -71,6 +71,20 @@ def test_a_measured_contrast_hides_neither_locked_hum_nor_a_mean_that_may_leak()
     assert bench.phasor(bench.run([1])) == pytest.approx(np.exp(2e-3j * PER_NANOTESLA), abs=1e-4)
 
 
+RETRIED = {"preparation": "heralded", "herald_probability": 0.2, "attempt_time": "1 ms"}
+
+
+def test_repeated_attempts_always_succeed_but_delay_the_window_against_the_mains():
+    bench = humming({"50 Hz": "0.5 nT"}, TRIGGER, {"hum_phase": "0 rad"}, n=2, **RETRIED)
+    failures = np.arange(200)
+    phases = 2 * locked_phase(0.5, 50, 2 * np.pi * 50 * failures * 1e-3)
+    expected = 0.2 * 0.8**failures @ np.exp(1j * phases)
+    readings = bench.lab.play(np.full(20_000, bench.load(bench.program(bench.run([1, 1])))), 0, 1)
+    assert list(readings) == ["q0", "q1"]
+    assert parities(readings, [[0, 1]]).mean() == pytest.approx(expected.real, abs=0.015)
+    assert bench.phasor(bench.run([1, 1]), 20_000) == pytest.approx(expected, abs=0.015)
+
+
 def without(rig, pulses, absent):
     """QuTiP's chances if these qubits are absent, and read 1. A herald comes before their loss."""
     shifts, n = rig.lab.truth @ rig.config.signal_coupling, rig.platform.qubits

@@ -9,7 +9,7 @@ from dfs_drivers.simulated.waveforms.sampling import sample
 from dfs_pulses import InputError, load_config
 from dfs_pulses.instruments import Block
 from hand_made_shots import BITS, MIXED, PRESETS, Rig, assert_drawn_from, layout, parities, strings
-from support import Bench, chain
+from support import PERFECT, Bench, chain
 
 
 @pytest.mark.parametrize("auto", [False, True])
@@ -180,3 +180,23 @@ def test_a_second_upload_replaces_the_programs():
     before = played(*used, first)
     assert np.array_equal(after := played(*used, second), played(*simulate(rig.config), second))
     assert not np.array_equal(before, after)
+
+
+@pytest.mark.parametrize("auto", [False, True])
+@pytest.mark.parametrize("preparation", ["ms", "heralded", "dipolar"])
+def test_the_sequencers_groups_show_their_fringes(preparation, auto):
+    """Each has its own phase, the apparatus' offset once, and the gate error of its size."""
+    groups = [[0, 1, 2], [3], [4, 5]] if preparation == "dipolar" else [[0, 2, 5], [3], [1, 4]]
+    platform = PERFECT | BITS | {"groups": "auto" if auto else groups, "gate_error": 0.3}
+    platform["dipolar_coupling"] = ["5 kHz", "5 kHz", "50 Hz", "50 Hz", "5 kHz", "50 Hz"]
+    tables = chain(7, PRESETS[preparation], "400 us", "3 nT", herald_probability=1.0, **platform)
+    tables["simulation"]["phase_offset"] = "0.5 rad"
+    bench, k = Bench(tables), np.array([1, -0.4, 0.3, 0, -1, 1, 0])
+    run = bench.sequencer.run(k, 400e-6, 2, groups)
+    thetas = np.array([-0.2, 0.3, 2.0])
+    place = bench.load(bench.program(run, thetas))
+    phases = [bench.phase(k * np.isin(range(7), group)) for group in groups] + thetas + 0.5
+    exact = parities(strings(7), groups) @ bench.lab.probabilities(place)
+    assert exact == pytest.approx(np.cos(phases), abs=0.03)
+    found = parities(bench.lab.play(np.full(4000, place), 0, 1), groups).mean(axis=1)
+    assert found == pytest.approx(exact * 0.7 ** np.array([2, 0, 1]), abs=0.05)
