@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack, contextmanager
 from threading import Event, RLock, Thread
+from types import SimpleNamespace
 
 import numpy as np
 from qupulse.pulses import AtomicMultiChannelPT, ConstantPT, FunctionPT, SequencePT, TablePT
@@ -104,13 +105,16 @@ def block(order, **options):
 
 
 @contextmanager
-def emulated(config):
+def emulated(config, line_trigger=None):
     """A connected driver, its emulator, and a list of what comes out of an AWG."""
     emulator, streams = find_emulator(config.driver)(config, RLock()), []
     emulator.started = lambda awg: streams.extend(awg.play())
     with ExitStack() as stack:
         emulator.serve(stack, False)
         driver = emulator.driver(config)
+        if line_trigger:
+            driver.configure(SimpleNamespace(line_trigger=line_trigger))
+            emulator.on_mains = config.leader
         stack.callback(driver.close)
         driver.connect()
         driver.safe()

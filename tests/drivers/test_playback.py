@@ -1,5 +1,7 @@
 """What each AWG puts out, rebuilt from the upload, against qupulse's own samples."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -76,9 +78,33 @@ def test_a_follower_waits_for_its_trigger_on_the_shared_clock(kind):
                 assert driver._client.getClock().name == "EXT_10MHZ"
 
 
-@pytest.mark.parametrize("kind", ["awg5204", "hdawg", "streamer"])
-def test_the_largest_block_fits_and_keeps_its_order(kind):
-    with emulated(instrument(kind)) as (driver, _, streams):
+@pytest.mark.parametrize("leader", [True, False])
+@pytest.mark.parametrize("kind", ["awg5204", "hdawg"])
+def test_with_a_line_trigger_every_output_waits_before_each_shot(kind, leader):
+    with emulated(instrument(kind, leader=leader), line_trigger=50) as (driver, emulator, streams):
+        shots, order = programs(driver.grid, driver.frame), [4, 0, 0, 2, 1, 3]
+        driver.prepare(shots)
+        driver.upload()
+        if leader:
+            play(driver, order)
+        else:
+            driver.arm(block(order))
+            streams += emulator.play()
+        assert worst(driver, streams, [shots[n] for n in order]) <= ROUNDING[kind] + 1e-7
+        starts = np.cumsum([0, *(int(shots[n].duration) for n in order[:-1])])
+        assert [x.triggered_at.tolist() for x in streams] == [starts.tolist()] * 3
+        for name, text in driver.native(np.array(order)).items():
+            if name.endswith(".seqc"):  # a branch after the trigger would delay one core
+                around = re.findall(r"(\w+).*\n *waitDigTrigger.*\n *(\w{4})", text.decode())
+                assert {("waitWave", "exec"), ("waitWave", "play")} >= set(around) != set()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "mains"), [("awg5204", None), ("hdawg", None), ("hdawg", 50), ("streamer", None)]
+)
+def test_the_largest_block_fits_and_keeps_its_order(kind, mains):
+    with emulated(instrument(kind), mains) as (driver, _, streams):
         # The length of `cool` tells the programs apart.
         lengths = 8 * (1000 + np.arange(37))
         most = driver.prepare([shot(flat(8, sync=1), flat(n, cool=1), flat(8000)) for n in lengths])

@@ -3,21 +3,58 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+    field_validator,
+)
 
-from dfs_drivers.artiq.server import HIGHEST_FREQUENCY
+from dfs_drivers.artiq.server import HIGHEST_FREQUENCY, LEAST_AMPLITUDE
 from dfs_drivers.common.options import Host
+from dfs_pulses.config.model import Name
 from dfs_pulses.config.sections import Hertz, PositiveSeconds, Section, blame
 from dfs_pulses.errors import InputError, suggest
 from dfs_pulses.instruments import InstrumentConfig
+from dfs_pulses.instruments.wiring import gate_of
 
 KERNEL = "kernel"  # in place of a device's name: the lab's own kernel does this
-KERNEL_OF = {"cool": "cool", "pump": "cool", "detect": "detect"}  # by the channel that it replaces
+_KERNEL_OF = {"cool": "cool", "pump": "cool", "detect": "detect"}  # by the channel that it replaces
+_GATE_LINE = re.compile(r"(entangle|global|select)\d*")
 _QUBIT = re.compile(r"q\d+")
+_GROUPS_HERALD = re.compile(r"herald\d+")
 _DRIVE = re.compile(r"(q\d+)_([iqxy])")
 _OTHER_AXIS = {"i": "q", "q": "i", "x": "y", "y": "x"}
+
+
+class Dataset(Section):
+    """In place of a number: the name of one of the lab's datasets."""
+
+    dataset: Name
+
+
+def _or_dataset(number: Any) -> PlainValidator:
+    numbers, names = TypeAdapter(number), TypeAdapter(Dataset)
+
+    def either(given: Any, info: ValidationInfo) -> Any:
+        adapter = names if isinstance(given, dict) else numbers
+        return adapter.validate_python(given, context=info.context)
+
+    return PlainValidator(either)
+
+
+def _within_reach(hertz: float) -> float:
+    if hertz > HIGHEST_FREQUENCY:
+        raise ValueError("an AD9910 reaches 400 MHz; give its own frequency, not the qubit's")
+    return hertz
+
+
+_Frequency = Annotated[Hertz, Field(ge=1), AfterValidator(_within_reach)]
+_Amplitude = Annotated[float, Field(strict=True, ge=LEAST_AMPLITUDE, le=1)]
 
 
 class Tone(Section):
@@ -26,16 +63,15 @@ class Tone(Section):
     The qubit sees `phase_factor` times the channel's phase.
     """
 
-    frequency: Annotated[Hertz, Field(gt=0)]
-    amplitude: Annotated[float, Field(strict=True, ge=0.01, le=1)]  # 14 bits resolve 0.3% of 0.01
+    frequency: Annotated[float | Dataset, _or_dataset(_Frequency)]
+    amplitude: Annotated[float | Dataset, _or_dataset(_Amplitude)]
     phase_factor: Annotated[int, Field(strict=True, ge=-16, le=16)] = 1
 
-    @field_validator("frequency")
-    @classmethod
-    def _within_reach(cls, hertz: float) -> float:
-        if hertz > HIGHEST_FREQUENCY:
-            raise ValueError("an AD9910 reaches 400 MHz; give its own frequency, not the qubit's")
-        return hertz
+    @property
+    def message(self) -> list[float | str]:
+        """The frequency and the amplitude as the experiment takes them: numbers or names."""
+        both = self.frequency, self.amplitude
+        return [x.dataset if isinstance(x, Dataset) else x for x in both]
 
     @field_validator("phase_factor")
     @classmethod
@@ -52,6 +88,7 @@ class Options(Section):
     port: Annotated[int, Field(strict=True, ge=1, le=65_535)] = 3390
     timeout: PositiveSeconds = 10.0
     dds: dict[str, Tone] = Field(default_factory=dict)
+    trigger_input: Name | None = None
     lanes: Annotated[int, Field(strict=True, ge=1, le=32)] = 8
     # ARTIQ's own tests allow 11 us for the 8 events of an AD9910 write in continuous phase mode.
     event_time: Annotated[PositiveSeconds, Field(le=1e-3)] = 1.4e-6
@@ -80,6 +117,7 @@ class Devices:
 
     `ttl` has device names by channel, and `counters` by measurement. `kernels` has the channels
     that each of the lab's kernels replaces, and `own_counts` the measurements that it counts.
+    `triggers` has the line trigger's input, if there is one.
     """
 
     ttl: Mapping[str, str]
@@ -87,27 +125,37 @@ class Devices:
     counters: Mapping[str, str]
     kernels: Mapping[str, tuple[str, ...]]
     own_counts: tuple[str, ...]
+    triggers: tuple[str, ...]
 
     @classmethod
-    def wired(cls, config: InstrumentConfig, tones: Mapping[str, Tone]) -> Self:
-        """Sort a config's wiring, and refuse what no ARTIQ system could play."""
+    def wired(cls, config: InstrumentConfig, options: Options, grouped: bool = False) -> Self:
+        """Sort a config's wiring, and refuse what no ARTIQ system could play.
+
+        With `grouped` qubits the heralds have numbers, and `herald` is only their gate.
+        """
         wiring = {wire: _device_name(wire, given) for wire, given in sorted(config.wiring.items())}
-        counts = any(map(_QUBIT.fullmatch, wiring))
-        inputs = {w for w in wiring if _QUBIT.fullmatch(w) or (counts and w == "herald")}
+        inputs = {w for w in wiring if _QUBIT.fullmatch(w) or _GROUPS_HERALD.fullmatch(w)}
+        if inputs and not grouped:
+            inputs.add("herald")
+        tones = options.dds
         for wire, name in wiring.items():
             with blame(f"wiring.{wire}", name):
                 _check_wire(wire, wiring, wire in inputs, name in tones)
         for name in tones.keys() - wiring.values():
             raise InputError(f"dds: nothing is wired to {name!r}; {suggest(name, wiring.values())}")
+        if options.trigger_input in wiring.values():
+            raise InputError(f"trigger_input: {options.trigger_input!r} is in the wiring too")
         own = [wire for wire, name in wiring.items() if name == KERNEL]
         plain = {w: name for w, name in wiring.items() if name != KERNEL and name not in tones}
-        replaced = {k: tuple(w for w in own if KERNEL_OF.get(w) == k) for k in KERNEL_OF.values()}
+        kernels = "cool", "entangle", "detect"
+        replaced = {k: tuple(wire for wire in own if _kernel_of(wire) == k) for k in kernels}
         return cls(
             ttl={wire: name for wire, name in plain.items() if wire not in inputs},
             dds=tuple(_dds(name, tones[name], wiring) for name in sorted(tones)),
             counters={wire: name for wire, name in plain.items() if wire in inputs},
             kernels={kernel: wires for kernel, wires in replaced.items() if wires},
             own_counts=tuple(wire for wire in own if wire in inputs),
+            triggers=(options.trigger_input,) if options.trigger_input else (),
         )
 
     @property
@@ -119,6 +167,8 @@ class Devices:
             "counters": list(self.counters.values()),
             "kernels": list(self.kernels),
             "own_counts": list(self.own_counts),
+            "triggers": list(self.triggers),
+            "datasets": sorted({x for d in self.dds for x in d.tone.message if isinstance(x, str)}),
         }
 
     @property
@@ -127,17 +177,19 @@ class Devices:
         return [*self.counters, *self.own_counts]
 
     @property
+    def played(self) -> list[str]:
+        """The channels that go to a device."""
+        return [*self.ttl, *(channel for dds in self.dds for channel in (dds.x, dds.y) if channel)]
+
+    @property
     def channels(self) -> list[str]:
         """The channels of the programs that these devices play or are gated by."""
-        drives = [channel for dds in self.dds for channel in (dds.x, dds.y) if channel]
         replaced = [channel for channels in self.kernels.values() for channel in channels]
-        gates = map(gate_of, self.measurements)
-        return list(dict.fromkeys([*self.ttl, *drives, *replaced, *gates]))
+        return list(dict.fromkeys([*self.played, *replaced, *map(gate_of, self.measurements)]))
 
 
-def gate_of(measurement: str) -> str:
-    """The channel that is high while this measurement counts."""
-    return "herald" if measurement == "herald" else "count"
+def _kernel_of(channel: str) -> str | None:
+    return "entangle" if _GATE_LINE.fullmatch(channel) else _KERNEL_OF.get(channel)
 
 
 def _device_name(wire: str, given: str | int) -> str:
@@ -155,10 +207,13 @@ def _other_axis(wire: str) -> str | None:
 def _check_wire(wire: str, wiring: Mapping[str, str], is_input: bool, is_dds: bool) -> None:
     name = wiring[wire]
     if name == KERNEL:
-        if wire not in KERNEL_OF and not _QUBIT.fullmatch(wire):
+        if not _kernel_of(wire) and not _QUBIT.fullmatch(wire):
             raise ValueError(
-                "a lab's kernels replace only cool, pump, detect and a qubit's counter"
+                "a lab's kernels replace only cool, pump, entangle, detect and a qubit's counter"
             )
+        gate = re.sub(r"global|select\d*", "entangle", wire)
+        if wiring.get(gate) != KERNEL:
+            raise ValueError(f'this is a part of the gate; set {gate} = "kernel" too')
         if is_input and wiring.get("detect") != KERNEL:
             raise ValueError('the kernel that counts must detect too; set detect = "kernel"')
         return

@@ -1,5 +1,6 @@
 """The text of the experiment that runs under the lab's ARTIQ."""
 
+import re
 from collections.abc import Iterator
 from importlib.resources import files
 
@@ -15,9 +16,8 @@ kernels of your own, derive from `DfsPulses`, at the end, in another file.
 
 def experiment_text(devices: Devices, options: Options) -> str:
     """One Python file that needs ARTIQ alone: the config's names, the server and the kernels."""
-    server, kernels = _source("server.py"), _source("kernels.py.in")
-    without_docstring = server.split('"""', 2)[2]
-    return "\n".join([_HEAD, *_constants(devices, options), without_docstring, "", kernels])
+    parts = map(_source, ["rows.py", "server.py", "kernels.py.in", "host.py.in"])
+    return "\n".join([_HEAD, *_constants(devices, options), *parts])
 
 
 def _constants(devices: Devices, options: Options) -> Iterator[str]:
@@ -30,4 +30,6 @@ def _constants(devices: Devices, options: Options) -> Iterator[str]:
 
 
 def _source(name: str) -> str:
-    return files("dfs_drivers.artiq").joinpath(name).read_text("utf-8")
+    """A file without its docstring, and without the imports of the files before it."""
+    text = files("dfs_drivers.artiq").joinpath(name).read_text("utf-8")
+    return re.sub(r'(?s:\A""".*?""")|(?m:^from dfs_drivers.*\n)', "", text) + "\n"

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dfs_drivers.artiq.server import TONE
+from dfs_drivers.artiq.rows import TONE
 from dfs_pulses.errors import InputError
 
 CYCLE = 8  # of the coarse clock; a device takes one event in each
@@ -22,7 +22,7 @@ TONE_LENGTH = 2664  # how long the SPI bus is taken
 
 
 class Row(NamedTuple):
-    """One step of a shot. The actions and their values are listed in server.py."""
+    """One step of a shot. The actions and their values are listed in rows.py."""
 
     time: int
     action: int

@@ -17,6 +17,7 @@ from dfs_drivers.common.lowering import Limits, lower, to_runs
 from dfs_drivers.common.vendor import talking_to
 from dfs_drivers.common.waiting import wait_played
 from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments import Block
 
@@ -67,6 +68,8 @@ class _Samples(Waveform):  # type: ignore[misc]
 class Awgs:
     """An `Awg` that plays on the `setup`. `wiring` maps our channels to the setup's."""
 
+    honours = ()
+
     def __init__(
         self,
         setup: Any,
@@ -80,6 +83,14 @@ class Awgs:
         self._limits, self._max_steps, self._leader = limits, max_steps, leader
         self.grid, self.frame = limits.grid, limits.frame
         self._started = 0.0
+
+    def configure(self, config: Config) -> None:
+        """Refuse a line trigger."""
+        if config.line_trigger:
+            raise InputError(
+                "sensing.line_trigger: a qupulse program cannot wait for a trigger between two "
+                "shots; leave the key out, or use one of our drivers for the AWG"
+            )
 
     def prepare(self, programs: Sequence[Loop]) -> int:
         """Lower the programs, refuse what does not fit, and return the most shots in a block."""

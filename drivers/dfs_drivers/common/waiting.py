@@ -41,7 +41,9 @@ def wait_played(
     played = 0.0 if started is None else min(time.monotonic() - started, block.duration)
     # The time-out still counts from now: a follower starts an unknown time after it was armed.
     if not poll(done, block.timeout + played, block.duration - played, block.cancelled):
-        cure = "check its clock" if leader else "check that the leader's sync reaches its trigger"
+        cure = "check that the leader's sync reaches its trigger"
+        if leader:
+            cure = "check its clock, and the line trigger if there is one"
         raise InstrumentError(
             f"a block of {block.duration:.3g} s was not over {block.timeout:g} s later; {cure}"
         )

@@ -15,6 +15,7 @@ import numpy as np
 
 from dfs_drivers.emulators.streams import Stream
 from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError
 from dfs_pulses.instruments import Awg, Detector, InstrumentConfig
 
@@ -47,6 +48,9 @@ class Emulator:
         self.config, self.lock = config, lock
         self.faults: list[Fault] = []
 
+    def configure(self, config: Config) -> None:
+        """Learn what the lab's own part of the instrument knows. The bench calls this first."""
+
     def serve(self, stack: ExitStack, in_place: bool) -> None:
         """Start listening: at the config's address if `in_place`, or else wherever is free."""
         if in_place:
@@ -75,12 +79,13 @@ class AwgEmulator(Emulator):
 
     The bench then calls `play` on it and on every follower that is `waiting`. An emulator that
     `keeps_time` can play in real time: it must not report the end of a block while it is `playing`,
-    and must set `playing_until` to 0 when it is stopped.
+    and must set `playing_until` to 0 when it is stopped. If it is `on_mains`, the line trigger is
+    cabled to its trigger input, so that it starts even if it waits for one.
     """
 
     stages = dict.fromkeys(LINK_FAULTS, ("upload", "arm", "start", "wait"))
     started: Callable[["AwgEmulator"], None]
-    keeps_time = False
+    keeps_time = on_mains = False
     playing_until = 0.0
 
     @property

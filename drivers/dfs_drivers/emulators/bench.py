@@ -20,6 +20,8 @@ from dfs_pulses.config import Config, load_config
 from dfs_pulses.config.load import ConfigLike
 from dfs_pulses.errors import InputError, suggest
 from dfs_pulses.instruments import Awg, Detector, Driver, InstrumentConfig
+from dfs_pulses.instruments.pace import shot_seconds
+from dfs_pulses.instruments.wiring import gate_of
 
 Listener = Callable[[Mapping[str, Ints]], object]
 
@@ -110,6 +112,7 @@ class Bench:
                         "take it out, or feed a stand-in of your own from `listener`"
                     )
                 emulator = emulator_class(config, self._lock)
+                emulator.configure(self._config)
                 emulator.serve(stack, in_place)
                 driver: Any = emulator.driver(config)
             except InputError as error:
@@ -126,6 +129,9 @@ class Bench:
             self.drivers[config.driver] = self._driver
         if not self._awgs:
             raise InputError("no AWG can be emulated; add an [[instrument]] table for one")
+        for awg in self._awgs:
+            leads = awg.config.leader or len(self._awgs) == 1
+            awg.on_mains = leads and bool(self._config.line_trigger)
 
     def _start(self, leader: AwgEmulator) -> None:
         began = time.monotonic()
@@ -158,24 +164,31 @@ class Bench:
         followers = [awg for awg in self._awgs if awg is not leader and triggers and awg.waiting]
         for awg in followers:
             self._connect(awg, cables)
-        if "count" in cables and len(starts := _shot_starts(cables)):
-            all_played = len(followers) + 1 == len(self._awgs)
-            self._measure(cables, starts, lab_time, all_played)
-        return max((x.stream.duration for found in cables.values() for x in found), default=0.0)
+        end = max((x.stream.duration for found in cables.values() for x in found), default=0.0)
+        if "count" not in cables or not len(starts := _shot_starts(cables)):
+            return end
+        # The streams leave out the waits for a line trigger, and the attempts that fail.
+        played = np.diff(starts, append=end) / 1e9
+        waited = np.append(0, np.cumsum(shot_seconds(self._config, played, 0.0) - played))
+        times = None if lab_time is None else lab_time + starts / 1e9 + waited[:-1]
+        self._measure(cables, starts, times, all_played=len(followers) + 1 == len(self._awgs))
+        return end + float(waited[-1]) * 1e9
 
     def _measure(
         self,
         cables: Mapping[str, list[_Cable]],
         starts: Floats,
-        lab_time: float | None,
+        times: Floats | None,
         all_played: bool,
     ) -> None:
-        """Show the detectors the light of the shots that begin at `starts` (shots,), in ns."""
+        """Show the detectors the light of the shots that begin at `starts` (shots,), in ns.
+
+        `times` (shots,) are the same moments in seconds of lab time, if the bench keeps that.
+        """
         if not all_played:
             outcomes = {name: np.zeros(len(starts), int) for name in self._measurements}
         else:
             pulses = self._identify({name: found[0] for name, found in cables.items()}, starts)
-            times = None if lab_time is None else lab_time + starts / 1e9
             outcomes = dict(self._lab.play(pulses, self._shots, self._seed, times))
             self._shots += len(starts)
         for detector in self._emulators.values():
@@ -202,7 +215,7 @@ class Bench:
 
     def _gates(self, cables: Mapping[str, list[_Cable]], measurement: str, node: str) -> Floats:
         """The widths of a detector's gates, from its own node if they are wired there."""
-        channel = "herald" if measurement == "herald" else "count"
+        channel = gate_of(measurement)
         local = any(x.config.node == node and channel in x.config.wiring for x in self._awgs)
         for cable in cables.get(channel, []):
             if cable.node == node or not local:
@@ -250,8 +263,10 @@ def _shot_starts(cables: Mapping[str, list[_Cable]]) -> Floats:
     if "sync" in cables:
         return _pulses(cables["sync"][0])[0]
     # Without sync, a shot shows by the channel that rises first, each time after the last gate.
-    # The drives and `source` differ from shot to shot, and cannot tell.
-    switches = [x[0] for name, x in cables.items() if not name.startswith(("q", "source"))]
+    # The drives, `source` and the select lines differ from shot to shot, and cannot tell.
+    switches = [
+        x[0] for name, x in cables.items() if not name.startswith(("q", "source", "select"))
+    ]
     rises = min((x for cable in switches if len(x := _pulses(cable)[0])), key=lambda x: x[0])
     ends = _pulses(cables["count"][0])[1]
     later = np.searchsorted(rises, ends[:-1])

@@ -33,12 +33,14 @@ class Stream:
     """What some `connectors` put out: `pieces` played in this `order`, at `rate` samples per ns.
 
     Each piece has a column for each connector. Analog levels are in volts, digital ones are 0 or 1.
+    `waits` has the places in the `order` before which a trigger was awaited, which takes no time.
     """
 
     connectors: Sequence[str]
     rate: float
     pieces: Sequence[Runs]
     order: Ints
+    waits: Sequence[int] = ()
 
     @cached_property
     def _starts(self) -> Ints:
@@ -49,6 +51,11 @@ class Stream:
     def duration(self) -> float:
         """The length of the whole block, in ns."""
         return float(self._starts[-1] / self.rate)
+
+    @property
+    def triggered_at(self) -> Floats:
+        """When in the block a trigger was awaited, in ns."""
+        return self._starts[list(self.waits)] / self.rate
 
     def trace(self, connector: str) -> Trace:
         """One output over the whole block."""

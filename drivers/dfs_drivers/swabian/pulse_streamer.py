@@ -17,6 +17,7 @@ from dfs_drivers.common.options import AwgOptions, Host, Outputs
 from dfs_drivers.common.vendor import connected, require, talking_to
 from dfs_drivers.common.waiting import wait_played
 from dfs_pulses.arrays import Ints
+from dfs_pulses.config import Config
 from dfs_pulses.config.sections import PositiveSeconds
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments import Block, InstrumentConfig
@@ -41,6 +42,8 @@ class Options(AwgOptions):
 class PulseStreamer:
     """An `Awg` with the digital connectors d0 to d7, and the analog ones a0 and a1."""
 
+    honours = ()
+
     def __init__(self, config: InstrumentConfig) -> None:
         self.options = Options.parse(config.options)
         digital = [f"d{n}" for n in range(8)]
@@ -50,6 +53,14 @@ class PulseStreamer:
         self._where = f"Pulse Streamer at {self.options.address}"
         self._client: Any = None
         self._started: float | None = None
+
+    def configure(self, config: Config) -> None:
+        """Refuse a line trigger."""
+        if config.line_trigger:
+            raise InputError(
+                "sensing.line_trigger: a trigger starts a Pulse Streamer's whole list of steps, "
+                "and no step can wait for another; leave the key out, or use another AWG"
+            )
 
     def prepare(self, programs: Sequence["Loop"]) -> int:
         """Lower the programs, refuse what does not fit, and return the most shots in a block."""
@@ -73,7 +84,7 @@ class PulseStreamer:
             if (shortest := np.diff(changes).min(initial=_SHORTEST_PULSE)) < _SHORTEST_PULSE:
                 raise InputError(
                     f"channel {self.outputs.channel[name]} has a pulse or gap of {shortest} ns; "
-                    f"lengthen it to {_SHORTEST_PULSE} ns or more"
+                    f"lengthen it to {_SHORTEST_PULSE} ns or more, or make platform.grid that long"
                 )
         parts = -(-lengths // _LONGEST)
         steps = np.repeat(steps, parts)

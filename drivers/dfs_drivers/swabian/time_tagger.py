@@ -12,6 +12,7 @@ from dfs_pulses.arrays import Ints
 from dfs_pulses.config.sections import Section, Volts
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments import Block, InstrumentConfig
+from dfs_pulses.instruments.wiring import gate_of
 
 _INPUTS = 20
 _Input = Annotated[int, Field(strict=True, ge=1, le=_INPUTS)]
@@ -36,7 +37,7 @@ class TimeTagger:
         if options.count_gate is not None and options.count_gate == options.herald_gate:
             raise InputError("count_gate and herald_gate are the same input; move one of them")
         for connector, name in wired.items():
-            channel = "herald" if name == "herald" else "count"
+            channel = gate_of(name)
             if (gate := getattr(options, f"{channel}_gate")) is None:
                 raise InputError(f"{channel}_gate is missing; name the input that gets `{channel}`")
             if str(gate) in wired:

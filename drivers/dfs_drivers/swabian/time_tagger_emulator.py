@@ -10,6 +10,7 @@ from dfs_drivers.emulators.base import DetectorEmulator
 from dfs_drivers.swabian.time_tagger import Options, TimeTagger
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.instruments import InstrumentConfig
+from dfs_pulses.instruments.wiring import gate_of
 
 
 class TimeTaggerEmulator(DetectorEmulator):
@@ -31,7 +32,7 @@ class TimeTaggerEmulator(DetectorEmulator):
 
     def count(self, name: str, connector: int, clicks: Ints, widths: Floats) -> None:
         """Add the gates to each running counter that watches this input and its gate."""
-        gate = self._options.herald_gate if name == "herald" else self._options.count_gate
+        gate = getattr(self._options, f"{gate_of(name)}_gate")
         for counter in self.counters:
             if gate and counter.edges == (gate, -gate) and connector in counter.clicks:
                 counter.clicks[connector] += clicks.tolist()

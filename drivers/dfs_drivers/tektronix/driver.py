@@ -13,6 +13,7 @@ from dfs_drivers.common.options import AwgOptions, Outputs, SampleRate, per_ns
 from dfs_drivers.common.scpi import MAX_MESSAGE, Link, Setting, VisaOptions
 from dfs_drivers.common.waiting import poll, wait_played
 from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError, InstrumentError, suggest
 from dfs_pulses.instruments import Block, InstrumentConfig
 
@@ -64,7 +65,12 @@ class Options(VisaOptions, AwgOptions):
 
 
 class TektronixAwg:
-    """An `Awg` with connectors ch1, ch2, … and markers ch1.m1, … Followers wait for trigger A."""
+    """An `Awg` with connectors ch1, ch2, … and markers ch1.m1, … Followers wait for trigger A.
+
+    With a line trigger, the leader waits there too, and all do so before each shot.
+    """
+
+    honours = ("line_trigger",)
 
     def __init__(self, config: InstrumentConfig) -> None:
         self.options = options = Options.parse(config.options)
@@ -81,13 +87,17 @@ class TektronixAwg:
             per_ns(options.sample_rate), model.minimum, model.granule, MAX_REPEATS
         )
         self.grid, self.frame = self._limits.grid, self._limits.frame
-        self._leader = config.leader
+        self._leader, self._waits_each_shot = config.leader, False
         self._link = Link(options)
         self._waves: dict[tuple[bytes, bytes], str] = {}
         self._subsequences: list[str] = []
         self._has_block = False
         self._loading = 0.0  # the work of loading the present block, in time-outs
         self._started: float | None = None
+
+    def configure(self, config: Config) -> None:
+        """Learn whether there is a line trigger."""
+        self._waits_each_shot = bool(config.line_trigger)
 
     def prepare(self, programs: Sequence["Loop"]) -> int:
         """Lower the programs, refuse what does not fit, and return the most shots in a block."""
@@ -139,7 +149,7 @@ class TektronixAwg:
             settings[f"OUTP{n}:WVAL:ANAL:STAT"] = "ZERO"
             for m in markers:
                 settings |= {f"OUTP{n}:WVAL:MARK{m}": "LOW", f"OUTP{n}:SVAL:MARK{m}": "LOW"}
-        if not self._leader:
+        if self._waits_each_shot or not self._leader:
             settings |= {"TRIG:SOUR": "EXT", "TRIG:SLOP": "POS", "TRIG:LEV": 0.5}
         return settings
 
@@ -162,9 +172,8 @@ class TektronixAwg:
         ]
         # The sequence ends in an endless idle step, whose number tells that the block is over.
         commands += _step("dfs_block", last, self._idle, "INF")
-        if not self._leader:
-            commands.append('SLIS:SEQ:STEP1:WINP "dfs_block",ATR')
-        return commands
+        waits = len(order) if self._waits_each_shot else int(not self._leader)
+        return commands + [f'SLIS:SEQ:STEP{n + 1}:WINP "dfs_block",ATR' for n in range(waits)]
 
     def _assignments(self) -> list[str]:
         """Commands that load the block's sequence into the channels."""

@@ -164,7 +164,7 @@ class TektronixEmulator(ScpiEmulator, AwgEmulator):
         require(self._assets, "No asset is assigned", -221)
         first = self.sequences[next(iter(self._assets.values()))[0]][0]
         self._state, self._position = 1, 1
-        if first.wait == "OFF":
+        if first.wait == "OFF" or (self.on_mains and self.waiting):
             self.started(self)
 
     @property
@@ -186,6 +186,7 @@ class TektronixEmulator(ScpiEmulator, AwgEmulator):
             places: dict[object, int] = {}
             pieces: list[Runs] = []
             order: list[int] = []
+            waits: list[int] = []
             for position, step in enumerate(self.sequences[name], 1):
                 self._position = position
                 if step.repeats is None:
@@ -194,11 +195,12 @@ class TektronixEmulator(ScpiEmulator, AwgEmulator):
                     inner = self.sequences[step.sequence] if step.sequence else [_Step(step.waves)]
                     places[key] = len(pieces)
                     pieces.append(self._decode(inner, channel, track))
+                waits += [len(order)] * (step.wait == "ATR")
                 order += [places[key]] * step.repeats
             if order and self.value(f"OUTP{channel}:STAT") == "1" != self.value("OUTP:OFF"):
                 names = [f"ch{channel}", *(f"ch{channel}.m{m}" for m in markers)]
                 rate = float(self.value("CLOC:SRAT")) / 1e9
-                streams.append(Stream(names, rate, pieces, np.array(order)))
+                streams.append(Stream(names, rate, pieces, np.array(order), waits))
         return streams
 
     def _decode(self, steps: list[_Step], channel: int, track: int) -> Runs:

@@ -18,6 +18,7 @@ from dfs_drivers.common.vendor import connected, require, talking_to
 from dfs_drivers.common.waiting import poll, wait_played
 from dfs_drivers.zurich.seqc import Core
 from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.config import Config
 from dfs_pulses.config.sections import Lower
 from dfs_pulses.errors import InputError, InstrumentError
 from dfs_pulses.instruments import Block, InstrumentConfig
@@ -48,8 +49,11 @@ class Options(AwgOptions):
 class Hdawg:
     """An `Awg` with connectors wave1 to wave8 and mark1 to mark8. Followers wait for Trig 1.
 
-    `api` stands in for the module zhinst.core.
+    With a line trigger, the leader waits there too, and all do so before each shot. `api` stands
+    in for the module zhinst.core.
     """
+
+    honours = ("line_trigger",)
 
     def __init__(self, config: InstrumentConfig, api: Any = None) -> None:
         self.options = options = Options.parse(config.options)
@@ -61,7 +65,7 @@ class Hdawg:
         self._used = sorted({n // 2 for n in [*self._waves, *self._marks]})
         self._limits = Limits(per_ns(options.sample_rate), 32, 16, 2**30, holds=True)
         self.grid, self.frame = self._limits.grid, self._limits.frame
-        self._leader = config.leader
+        self._leader, self._waits_each_shot = config.leader, False
         self._where = f"{options.device} at {options.address}:{options.port}"
         self._api = api
         self._daq: Any = None
@@ -72,6 +76,10 @@ class Hdawg:
     @property
     def _wired(self) -> Mapping[str, str]:
         return self.outputs.channel
+
+    def configure(self, config: Config) -> None:
+        """Learn whether there is a line trigger."""
+        self._waits_each_shot = bool(config.line_trigger)
 
     def prepare(self, programs: Sequence["Loop"]) -> int:
         """Lower the programs, refuse what does not fit, and return the most shots in a block."""
@@ -90,7 +98,7 @@ class Hdawg:
                     "intermediate frequency, or a platform.grid that is a multiple of "
                     f"{self.frame} ns, or spread the channels over more outputs"
                 )
-            self._cores[core] = Core(lowered)
+            self._cores[core] = Core(lowered, self._waits_each_shot)
             self._vectors[core] = [self._vector(names, wave) for wave in lowered.waves]
         return min(core.max_shots() for core in self._cores.values())
 
@@ -192,7 +200,7 @@ class Hdawg:
             settings[f"awgs/{core}/synchronization/enable"] = int(core in self._used)
         for core in self._used:
             settings |= {f"awgs/{core}/single": 1, f"awgs/{core}/time": 0}
-            if not self._leader:
+            if self._waits_each_shot or not self._leader:
                 trigger = f"awgs/{core}/auxtriggers/0"
                 settings |= {f"{trigger}/channel": 0, f"{trigger}/slope": 1}
                 settings |= {"triggers/in/0/imp50": 1, "triggers/in/0/level": 0.5}

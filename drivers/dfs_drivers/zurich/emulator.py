@@ -134,8 +134,9 @@ class HdawgEmulator(AwgEmulator):
         if self._enabled and set(together) <= set(self._enabled):
             if "waitDigTrigger" in self._cores[self._enabled[0]].source:
                 self.nodes |= {f"awgs/{n}/sequencer/status": 4 for n in self._enabled}
-            else:
-                self.started(self)
+                if not (self.on_mains and self.waiting):
+                    return
+            self.started(self)
 
     @property
     def _enabled(self) -> list[int]:
@@ -169,8 +170,10 @@ class HdawgEmulator(AwgEmulator):
         places: dict[tuple[str, int, int | None], int] = {}
         pieces: list[Runs] = []
         order: list[int] = []
+        waits: list[int] = []
         last = None  # the table entry whose final sample is on the outputs
         for call, argument in interpreter.run(core.source):
+            waits += [len(order)] * (call == "waitDigTrigger")
             if call not in ("executeTableEntry", "playZero", "playHold"):
                 continue
             last = last if call == "playHold" else None if call == "playZero" else argument
@@ -182,7 +185,7 @@ class HdawgEmulator(AwgEmulator):
             order.append(places[key])
         names = [f"{kind}{2 * n + side}" for kind in ("wave", "mark") for side in (1, 2)]
         rate = self.get("system/clocks/sampleclock/freq") / 1e9
-        return Stream(names, rate, pieces, np.array(order))
+        return Stream(names, rate, pieces, np.array(order), waits)
 
     def _decode(self, n: int, entry: int) -> Runs:
         frames = self._cores[n].waves[self._cores[n].table[entry]]

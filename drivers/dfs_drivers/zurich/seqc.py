@@ -14,18 +14,26 @@ MAX_INSTRUCTIONS = 16_384
 _WORDS = 6  # constants a leaf; the compiler's time grows with the square of the number of leaves
 _WORD_BITS = 30  # and a leading 1 that marks the end, in a positive 32-bit register
 _BRANCH, _SPARE = 7, 200  # instructions of an if with its else, and of all that is fixed
+_WAIT = "waitDigTrigger(1);"
 
 
 class Core:
-    """Writes the SeqC that plays one core's lowered programs in any order."""
+    """Writes the SeqC that plays one core's lowered programs in any order.
 
-    def __init__(self, lowered: Lowered) -> None:
+    If it `waits_each_shot` for Trig 1, it chooses the shot first. No branch then lies between the
+    trigger and the first sample, so all cores begin at once.
+    """
+
+    def __init__(self, lowered: Lowered, waits_each_shot: bool = False) -> None:
+        self._waits_each_shot = waits_each_shot
+        wait = ("waitWave();", _WAIT) if waits_each_shot else ()
+        programs = [(*wait, *map(_play, steps)) for steps in lowered.programs]
         # Sorted, programs with the same beginning are neighbours, and can share it.
-        self._programs = sorted({tuple(map(_play, steps)) for steps in lowered.programs})
+        self._programs = sorted(set(programs))
         rank = {program: n for n, program in enumerate(self._programs)}
-        self._ranks = [rank[tuple(map(_play, steps))] for steps in lowered.programs]
+        self._ranks = [rank[program] for program in programs]
         self._bits = max(1, (len(rank) - 1).bit_length())
-        self._body = _choose(self._programs, 0)
+        self._body = _choose(self._programs, 0, share_heads=not waits_each_shot)
         self._waves = [
             f"assignWaveIndex(1, placeholder({len(wave)}, true, false), "
             f"2, placeholder({len(wave)}, true, false), {n});"
@@ -52,8 +60,8 @@ class Core:
             lines += ["var setting = 0;", "var leaf = 0;", "var w0 = 1;"]
             lines += [f"var w{n} = 0;" for n in range(1, _WORDS)]
             loop = [*self._next_setting(rest), *loop]
-        if triggered:
-            lines.append("waitDigTrigger(1);")
+        if triggered and not self._waits_each_shot:
+            lines.append(_WAIT)
         # No branch comes before the first sample, so all cores begin at once. From then on the
         # sequencer decides the next shot while the one before is still playing.
         lines += self._programs[first]
@@ -87,17 +95,18 @@ def _play(step: Step) -> str:
     return f"{'playZero' if step.zero else 'playHold'}({step.samples});"
 
 
-def _choose(programs: Sequence[tuple[str, ...]], first: int) -> list[str]:
+def _choose(programs: Sequence[tuple[str, ...]], first: int, share_heads: bool) -> list[str]:
     """Code that plays programs[setting - first], with what they share written once."""
     if len(programs) == 1:
         return list(programs[0])
-    head = _shared(programs)
+    head = _shared(programs) if share_heads else 0
     tail = _shared([program[head:][::-1] for program in programs])
     rests = [program[head : len(program) - tail] for program in programs]
     # Split where the first step differs, as near the middle as that allows.
     splits = [n for n in range(1, len(rests)) if rests[n][:1] != rests[n - 1][:1]]
-    split = min(splits, key=lambda n: abs(2 * n - len(rests)))
-    low, high = _choose(rests[:split], first), _choose(rests[split:], first + split)
+    split = min(splits, key=lambda n: abs(2 * n - len(rests)), default=len(rests) // 2)
+    low = _choose(rests[:split], first, share_heads)
+    high = _choose(rests[split:], first + split, share_heads)
     branch = _if(f"setting < {first + split}", low, high)
     return [*programs[0][:head], *branch, *programs[0][len(programs[0]) - tail :]]
 
@@ -125,5 +134,5 @@ def _indent(lines: Sequence[str]) -> list[str]:
 
 def _cost(lines: Sequence[str]) -> int:
     """At least the instructions that these lines compile to."""
-    costs = {"if (": _BRANCH, "play": 3, "exec": 1}
+    costs = {"if (": _BRANCH, "play": 3, "wait": 3, "exec": 1}
     return sum(costs.get(line.lstrip()[:4], 0) for line in lines)

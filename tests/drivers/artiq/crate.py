@@ -3,6 +3,8 @@
 COUNTERS = range(100, 108)  # RTIO channels
 SWITCHES, BUSES, UPDATES = range(40, 48), (50, 51), (52, 53)
 TTLS = range(4, 32)
+LOCK, MAINS = 0, 2  # TTL inputs
+PERIOD, FIRST_EDGE = 20_000_000, 1234  # ns, of the mains
 
 
 def count_of(channel, gate):
@@ -18,7 +20,7 @@ def device_db(**core):
         return local(f"artiq.coredevice.{module}", kind, **arguments)
 
     db = {"core": local("drivers.artiq.stand_in", "Core", **core), "shutter": "ttl5"}
-    for n in TTLS:
+    for n in (LOCK, MAINS, *TTLS):
         db[f"ttl{n}"] = device("ttl", "TTLOut" if n % 2 else "TTLInOut", channel=n)
     for card in range(2):
         name = f"urukul{card}"

@@ -32,6 +32,30 @@ def own_kernels(sync=None, **changes):
     return ions(wires | {"sync": sync}, **changes)
 
 
+def own_gate(wiring=None, platform=None, **changes):
+    wires = {"entangle": "kernel", "sync": None} | (wiring or {})
+    return ions(wires, platform={"settle_time": "11 us"} | (platform or {}), **changes)
+
+
+def on_mains(make=ions, **changes):
+    return make(sensing={"line_trigger": "50 Hz"}, keys={"trigger_input": "ttl2"}, **changes)
+
+
+def with_datasets():
+    named = {"frequency": {"dataset": "carrier"}, "amplitude": {"dataset": "strength"}}
+    return {"urukul0_ch0": named}
+
+
+def everything():
+    """The lab's own gate, a line trigger and datasets."""
+    return on_mains(own_gate, dds=with_datasets())
+
+
+def repeated():
+    platform = {"preparation": "heralded", "herald_probability": 0.03, "attempt_time": "130 us"}
+    return own_gate(platform=platform)
+
+
 def five_ions():
     """Two Urukuls, switches on DDS channels, delays, and pulses that lie off the 8 ns cycles."""
     wiring = {"q4_i": "urukul1_ch0", "q4_q": "urukul1_ch0", "q4": "ttl4_counter"}
@@ -81,6 +105,7 @@ def prepared(tables):
     """The driver with its tables made, and the programs that they are made from."""
     config = dfs_pulses.load_config(tables)
     driver, programs = Artiq(config.instruments[0]), dfs_pulses.plan(config).programs()
+    driver.configure(config)
     driver.prepare(programs)
     return driver, programs
 

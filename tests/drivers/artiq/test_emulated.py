@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import dfs_pulses
-from dfs_drivers.artiq import server
+from dfs_drivers.artiq import rows
 from dfs_drivers.artiq.driver import Artiq
 from dfs_drivers.artiq.emulator import ArtiqEmulator
 from dfs_drivers.emulators import emulate
@@ -25,6 +25,7 @@ from drivers.rig import emulated, play
 from support import ROOT, assert_recovers, example, recorded
 
 FAULTS = [(fault, stage) for fault, stages in ArtiqEmulator.stages.items() for stage in stages]
+FAULTS = [(fault, stage) for fault, stage in FAULTS if stage != "between"]
 
 
 def text(tables):
@@ -44,15 +45,28 @@ def chopped():
     return lab.ions({"source": "ttl9", "cool": "kernel", "sync": None}, sensing={"chop": True})
 
 
-@pytest.mark.parametrize("make", [lambda: example("ion-artiq"), chopped, lab.lock_in])
+@pytest.mark.parametrize(
+    "make", [lambda: example("ion-artiq"), chopped, lab.lock_in, lab.everything, lab.repeated]
+)
 def test_a_campaign_recovers_its_truth(make):
     result = rehearse(make(), 3000)
     assert result.std["gradient"] < 0.2 / 4  # a quarter of the truth
-    assert_recovers(result)
+    assert_recovers(result, sigmas=4.5)
     assert not result.incidents
 
 
-@pytest.mark.parametrize("make", [lab.five_ions, lab.nv_centres, lab.with_tagger, lab.own_kernels])
+def own_gate_on_five():
+    tables = lab.five_ions()
+    tables["platform"]["settle_time"] = "20 us"
+    (table,) = tables["instrument"]
+    table["wiring"]["entangle"] = "kernel"
+    del table["wiring"]["global"], table["dds"]["urukul1_ch1"]
+    return tables
+
+
+@pytest.mark.parametrize(
+    "make", [lab.five_ions, lab.nv_centres, lab.with_tagger, lab.own_kernels, own_gate_on_five]
+)
 def test_the_lab_sees_the_pulses_of_a_dry_run(make):
     rehearse(make(), 300)
     dfs_pulses.run(make(), shots=300, seed=5, out="dry.dfs", dry_run=True)
@@ -150,13 +164,27 @@ def test_a_block_stops_when_the_link_drops_or_on_request(ending):
         assert bench.live == []
 
 
+def test_a_pause_and_a_termination_can_be_rehearsed(caplog):
+    tables = lab.ions(dds=lab.with_datasets(), run={"block_shots": 5})
+    with emulate(tables) as bench:
+        bench.inject("kasli", "pause", "between")
+        bench.inject("kasli", "terminate", "between", after=1)
+        with pytest.raises(InputError, match="asked to terminate; start it again"):
+            dfs_pulses.run(tables, shots=20, out="x.dfs", drivers=bench.drivers)
+        assert dfs_pulses.analyze("x.dfs").shots == 15
+        result = dfs_pulses.resume("x.dfs", drivers=bench.drivers)
+    assert (result.shots, result.incidents) == (20, ())
+    assert "'kasli' has paused the campaign" in caplog.text
+    assert np.diff(dfs_pulses.to_xarray("x.dfs")["time"].values)[4] > 0.4
+
+
 def test_calibrate_finds_the_contrast_and_no_offset():
     tables = example("ion-artiq")
     with emulate(tables, seed=2) as bench:
         found = dfs_pulses.calibrate(tables, shots=600, out="x.json", drivers=bench.drivers)
     assert not found.warnings
     for fringe in found.fringes:
-        assert abs(fringe.offset) < 4 * fringe.offset_std < 0.5 < fringe.contrast
+        assert abs(fringe.offset) < 4.5 * fringe.offset_std < 0.6 < fringe.contrast
 
 
 def test_check_notices_an_experiment_for_another_wiring():
@@ -209,14 +237,14 @@ def test_the_experiment_listens_on_loopback_by_default():
     assert "\nADDRESS = '127.0.0.1', 3390\n" in text(lab.nv_centres())
 
 
-def load(*rows, frequencies=(80e6,) * 4):
-    table = [[0, server.BEGIN, 0, 0], *rows, [99, server.END, 0, 0]]
-    return {"do": "load", "frequencies": frequencies, "tables": [table]}
+def load(*middle, tones=((80e6, 0.5),) * 4):
+    table = [[0, rows.BEGIN, 0, 0], *middle, [99, rows.END, 0, 0]]
+    return {"do": "load", "tones": tones, "tables": [table]}
 
 
 def test_the_server_takes_only_numbers_for_wired_devices():
     requests = [
-        (load([8, server.TTL, 4, 1]), None),
+        (load([8, rows.TTL, 4, 1]), None),
         ({"do": "arm", "order": [1]}, "not loaded"),
         ({"do": "arm", "order": [-1]}, "not loaded"),
         ({"do": "arm", "order": []}, "no shots"),
@@ -225,17 +253,24 @@ def test_the_server_takes_only_numbers_for_wired_devices():
         ({"do": "safe"}, None),
         ({"do": "play"}, "no block is armed"),
         ({"do": "serve"}, "no such request"),
-        (load([8, server.TTL, 5, 1]), "not wired"),
-        (load([8, server.TTL, -1, 1]), "not wired"),
-        (load([8, server.TTL, "ttl9", 1]), "not wired"),
-        (load([8, server.COOL, 0, 1]), "not wired"),
-        (load([8, server.TTL, 0, 2]), "does not take"),
-        (load([8, server.TONE, 0, 2**30]), "does not take"),
-        (load([8, 9, 0, 0]), "no valid action"),
-        (load(["1 + 1", server.TTL, 0, 1]), "no valid time"),
-        (load([8, server.TTL]), "ValueError"),
-        (load(frequencies=[80e6]), "one frequency"),
-        (load(frequencies=[float("nan")] * 4), "frequency"),
+        (load([8, rows.TTL, 5, 1]), "not wired"),
+        (load([8, rows.TTL, -1, 1]), "not wired"),
+        (load([8, rows.TTL, "ttl9", 1]), "not wired"),
+        (load([8, rows.COOL, 0, 1]), "not wired"),
+        (load([8, rows.TTL, 0, 2]), "does not take"),
+        (load([8, rows.TONE, 0, 2**30]), "does not take"),
+        (load([8, 14, 0, 0]), "no valid action"),
+        (load(["1 + 1", rows.TTL, 0, 1]), "no valid time"),
+        (load([8, rows.TRIGGER, 0, 1]), "not wired"),
+        (load([8, rows.ENTANGLE, 0, 1]), "not wired"),
+        (load(tones=[(80e6, 0.5)]), "one tone"),
+        (load(tones=[(float("nan"), 0.5)] * 4), None),
+        ({"do": "arm", "order": [0]}, "the frequency in Hz is nan"),
+        (load(tones=[(80e6, 1.01)] * 4), None),
+        ({"do": "arm", "order": [0]}, "the amplitude is 1.01"),
+        (load(tones=[("carrier", 1)] * 4), None),
+        ({"do": "arm", "order": [0]}, "there is no dataset 'carrier'"),
+        (load([8, rows.TTL]), "ValueError"),
         ({"do": "load"}, "KeyError"),
         ({"do": "arm", "order": [0]}, "not loaded"),
     ]

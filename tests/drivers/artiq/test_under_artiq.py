@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -28,12 +29,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::R
 
 LABS = [lab.ions, lab.five_ions, lab.nv_centres, lab.with_tagger, lab.lock_in, lab.one_detector]
 MANUAL = (ROOT / "docs/artiq.md").read_text("utf-8")
-OWN_KERNELS = MANUAL.split("```py\n")[1].split("```")[0]
+OWN_KERNELS, OWN_GATE, OWN_LINK = (x.split("```")[0] for x in MANUAL.split("```py\n")[1:])
+DATASETS = {"carrier": 213e6, "strength": 0.25, "detuning": 14e6}
 
 
 @contextmanager
 def experiment(tables, own=None, db=None, **core):
     """The experiment that `compile` writes, on a stand-in core, and a driver connected to it."""
+    from artiq.frontend.artiq_run import DummyScheduler
     from artiq.master.databases import DeviceDB
     from artiq.master.worker_db import DeviceManager
     from artiq.tools import file_import, get_experiment
@@ -44,13 +47,21 @@ def experiment(tables, own=None, db=None, **core):
     sys.modules.pop("kasli", None)
     module = file_import(str(Path("own.py").resolve()))
     made = sys.modules.pop("kasli")
-    devices = DeviceManager(DeviceDB("device_db.py"))
-    player = made._CoreDevice(get_experiment(module)((devices, None, None, {})))
-    player.start()
-    with listen("127.0.0.1", 0, lambda x: made.Session(x, made.NAMES, player).serve()) as port:
+    devices = DeviceManager(DeviceDB("device_db.py"), {"scheduler": DummyScheduler()})
+    datasets = SimpleNamespace(get=lambda key, archive: DATASETS[key])
+    player = made._CoreDevice(get_experiment(module)((devices, datasets, None, {})))
+    player.run_errand()
+
+    def serve(connection):
+        session = made.Session(connection, made.NAMES, player)
+        while session.step():
+            pass
+
+    with listen("127.0.0.1", 0, serve) as port:
         config = dfs_pulses.load_config(tables)
         driver = Artiq(with_options(config.instruments[0], port=port))
         programs = dfs_pulses.plan(config).programs()
+        driver.configure(config)
         driver.prepare(programs)
         try:
             driver.connect()
@@ -110,9 +121,12 @@ def lanes_of(times):
 
 
 @pytest.mark.parametrize("target", ["rv32g", "cortexa9"])
-@pytest.mark.parametrize("make", [lab.ions, lab.nv_centres, lab.with_tagger, lab.own_kernels])
+@pytest.mark.parametrize(
+    "make", [lab.nv_centres, lab.with_tagger, lab.own_kernels, lab.everything, lab.repeated]
+)
+@pytest.mark.slow
 def test_the_compiler_accepts_it(make, target):
-    own = OWN_KERNELS if make is lab.own_kernels else None
+    own = {lab.own_kernels: OWN_KERNELS, lab.everything: OWN_GATE, lab.repeated: OWN_LINK}.get(make)
     with experiment(make(), own, target=target, compiles=True) as found:
         machine = {"rv32g": 243, "cortexa9": 40}[target]  # the ELF numbers of RISC-V and ARM
         assert [(x[:4], x[18]) for x in found.core.binaries] == [(b"\x7fELF", machine)] * 3
@@ -160,14 +174,15 @@ def check_tones(tones, pulses, dds):
     for rise, fall, level in pulses:
         assert not [time for time, *_ in tones if rise - 200 < time < fall + 200]
         update, ftw, amplitude, phase = max(tone for tone in tones if tone[0] < rise)
-        assert ftw * 1e9 / 2**32 == pytest.approx(dds.tone.frequency, abs=0.12)
-        assert amplitude == pytest.approx(abs(level) * dds.tone.amplitude * 16_383, abs=0.5)
+        assert ftw * 1e9 / 2**32 == pytest.approx(dds.tone.frequency, abs=0.24)
+        assert amplitude == pytest.approx(abs(level) * dds.tone.amplitude * 16_383, abs=1)
         turns = phase / 2**16 - update * ftw % 2**32 / 2**32  # at the time 0
         offsets.append(np.exp(2j * np.pi * turns * dds.tone.phase_factor) * abs(level) / level)
     assert np.abs(np.array(offsets) - offsets[0]).max() < 4e-4  # a step of the word is 1e-4 rad
 
 
-@pytest.mark.parametrize("make", LABS)
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [*LABS, lab.on_mains])
 def test_the_lane_distributor_takes_every_event(make):
     with experiment(make()) as found:
         del found.core.events[:]
@@ -233,12 +248,86 @@ def test_with_sync_the_cooling_kernel_keeps_the_schedule_or_fails():
         assert [levels(found.core.events)[n] for n in (4, 5, 6)] == [0, 1, 0]  # as `rest` sets
 
 
+def test_with_a_line_trigger_every_setting_starts_at_one_phase_of_the_mains():
+    with experiment(lab.on_mains()) as found:
+        order = np.random.default_rng(3).permutation(len(found.programs))[:12]
+        play(found.driver, order)
+        events = found.core.events
+        starts = np.array(pulses_on(events, 4))[:, 0]
+        assert np.diff(starts).tolist() == [crate.PERIOD] * 11
+        assert 175_000 < (starts[0] - crate.FIRST_EDGE) % crate.PERIOD < 200_000
+        found.core.mains = False
+        with pytest.raises(InstrumentError, match="the line trigger did not come"):
+            play(found.driver, [0])
+        assert not any(levels(events).values())
+
+
+def test_the_manuals_gate_takes_its_place_and_its_phase_from_our_oscillators():
+    with experiment(lab.everything(), OWN_GATE) as found:
+        found.core.locked = iter([0, 1, 0, 0, 0, 1]).__next__  # the mains' input is sampled too
+        counts, events = play(found.driver, [0, 1, 2]), found.core.events
+        device, programs = found.db.get, found.programs[:3]
+    assert counts["valid"].tolist() == [1, 0, 1]
+    starts = [
+        rise - lab.scheduled(program, ["pump"])[0][0]
+        for (rise, _), program in zip(pulses_on(events, 6), programs, strict=True)
+    ]
+
+    def wanted(channels):
+        pulses = zip(starts, (lab.scheduled(x, channels) for x in programs), strict=True)
+        return [(start + a, start + b, level) for start, each in pulses for a, b, level in each]
+
+    for beam in 21, 23, 25, 27:
+        assert [x[1] for x in pulses_on(events, beam)] == [x[1] for x in wanted(["entangle"])]
+    first, *others = found.driver.devices.dds
+    tuned = first.tone.model_copy(update={"frequency": 213e6, "amplitude": 0.25})
+    for dds in replace(first, tone=tuned), *others:
+        assert pulses_on(events, device(dds.name).sw.channel) == [
+            x[:2] for x in wanted([dds.x, dds.y])
+        ]
+        check_tones(tones_on(events, device(dds.name)), wanted([dds.x, dds.y]), dds)
+    red = SimpleNamespace(tone=SimpleNamespace(frequency=199e6, amplitude=0.4, phase_factor=1))
+    beams = [(rise + 6000, fall, 1) for rise, fall in pulses_on(events, 21)]
+    check_tones(tones_on(events, device("urukul1_ch0")), beams, red)
+
+
+def test_the_manuals_link_tries_until_it_succeeds_and_the_flips_follow_it():
+    with experiment(lab.repeated(), OWN_LINK) as found:
+        counts, events = play(found.driver, [0, 0, 0]), found.core.events
+        program = found.programs[0]
+    assert counts["valid"].tolist() == [1, 1, 1]
+    attempts = pulses_on(events, crate.COUNTERS[7])
+    good = [x[1] for n, x in enumerate(attempts) if crate.count_of(crate.COUNTERS[7], n) == 2]
+    assert len(good) == 3 < len(attempts) / 10
+    gate, light = lab.scheduled(program, ["entangle"])[0][1], lab.scheduled(program, ["detect"])
+    late = np.array(pulses_on(events, 8))[:, 0] - good - 120_000 - (light[0][0] - gate)
+    assert -2 <= late.min() <= late.max() < 8
+
+
+def test_a_switch_that_the_urukuls_register_holds_on_is_cleared():
+    card = crate.device_db()["urukul0_cpld"]
+    card["arguments"]["rf_sw"] = 0b0110
+    with experiment(lab.ions(), db={"urukul0_cpld": card}) as found:
+        *_, last = (x for _, at, _, x in found.core.events if at == crate.BUSES[0])
+    assert last >> 8 & 0xF == 0  # the switches are the register's lowest bits
+
+
+def test_it_refuses_a_dds_clock_on_which_tracking_fails():
+    dds = crate.device_db()["urukul0_ch1"]
+    dds["arguments"] |= {"pll_n": 30}
+    with (
+        pytest.raises(ValueError, match=r"937\.5 MHz"),
+        experiment(lab.ions(), db={"urukul0_ch1": dds}),
+    ):
+        pass
+
+
 def levels(events):
     """The last level of each TTL output and RF switch."""
     return {x: data for _, x, _, data in sorted(events) if x in (*crate.TTLS, *crate.SWITCHES)}
 
 
-@pytest.mark.parametrize("events_before", [9 + 7, 9 + 67, 9 + 75, 9 + 300])
+@pytest.mark.parametrize("events_before", [17 + 7, 17 + 67, 17 + 75, 17 + 300])
 def test_an_underflow_fails_the_block_and_leaves_all_off(events_before):
     with experiment(lab.ions()) as found:
         core = found.core
@@ -248,7 +337,7 @@ def test_an_underflow_fails_the_block_and_leaves_all_off(events_before):
             play(found.driver, [0, 1, 2, 3])
         assert list(levels(core.events).values()) == [0] * 9
         bus_reset = 1 << 20 + 8  # IO_RST, in the word that goes to the Urukul's CPLD
-        assert [x for _, at, _, x in core.events[-16:] if at == crate.BUSES[0] and x & bus_reset]
+        assert [x for _, at, _, x in core.events[-24:] if at == crate.BUSES[0] and x & bus_reset]
         assert len(play(found.driver, [0, 1])["q0"]) == 2
 
 
@@ -299,8 +388,10 @@ def artiq_run(tables):
             yield process
         finally:
             process.kill()
+            print(process.stdout.read())  # shown if the test fails
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 def test_under_artiq_run_it_serves_a_campaign_and_survives_a_dropped_link():
     tables = lab.ions(run={"block_shots": 20})

@@ -2,19 +2,23 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from dfs_drivers.common.lowering import Limits, Runs, lower, to_runs
 from dfs_pulses.errors import InputError
 from drivers.rig import CHANNELS, flat, programs, shot
 
-RUNS = st.lists(st.tuples(st.integers(1, 400), st.sampled_from([0, 0, 1, -0.5])), min_size=1)
+
+@pytest.mark.parametrize("holds", [False, True])
+@pytest.mark.parametrize("sizes", [(32, 16), (24, 1), (8, 2)])
+def test_steps_obey_the_limits_and_rebuild_every_sample(sizes, holds):
+    rng = np.random.default_rng(1)
+    for _ in range(40):
+        count = rng.integers(1, 20)
+        lengths = np.exp(rng.uniform(0, 6, count)).astype(int)  # from 1 to 400, many of them short
+        check_steps(zip(lengths, rng.choice([0, 0, 1, -0.5], count), strict=True), sizes, holds)
 
 
-@settings(max_examples=200, deadline=None, derandomize=True, database=None)
-@given(RUNS, st.sampled_from([(32, 16), (24, 1), (8, 2)]), st.booleans())
-def test_steps_obey_the_limits_and_rebuild_every_sample(runs, sizes, holds):
+def check_steps(runs, sizes, holds):
     (minimum, granule), longest = sizes, 256 if holds else 3
     lengths, levels = np.array([*runs, (minimum, 0)]).T
     lengths[-1] += -lengths.sum() % granule
