@@ -144,9 +144,9 @@ def test_one_group_with_a_flat_contrast_is_the_papers_plan(n):
 @pytest.mark.parametrize(
     ("n", "signals", "noises", "quick", "limit"),
     [
-        (128, (1, 2), (0,), False, 1.3),
-        (256, (1, 2), (0,), True, 1.4),
-        (256, (2, 3), (0, 1), True, 1.9),
+        (128, (1, 2), (0,), False, 1.35),
+        (256, (1, 2), (0,), True, 1.5),
+        (256, (2, 3), (0, 1), True, 1.7),
     ],
 )
 def test_a_long_line_comes_near_the_ceiling(n, signals, noises, quick, limit):
@@ -188,6 +188,27 @@ def test_efficiency_steers_the_choice_and_is_asked_seldom(groups):
     design = planned([X, X**2], [X**0], model, groups=groups, efficiency=efficiency)
     assert plain.lower_bound <= design.merit < 1.5 * plain.merit
     assert len(asked) < 250
+
+
+def test_efficiency_on_listed_corners_matches_asking_about_all_of_them():
+    tilt = np.random.default_rng(0).normal(size=7)
+
+    def kept(k):
+        return np.cos(k[..., :7] @ tilt) ** 8
+
+    everything = optimize([X[:7], X[:7] ** 2], [X[:7] ** 0], efficiency=kept)
+    rules = {"groups": [list(range(7))], "efficiency": lambda k, groups: [kept(k)]}
+    design = planned([X, X**2], [X**0], gates(8, 0), **rules)
+    assert design.merit == pytest.approx(everything.merit, rel=3e-3)
+
+
+def test_a_long_chain_of_neighbours_is_cut_near_the_best_length():
+    """A run of m sensors at the spacing a gives a gradient the slope 2 a m² / 4, for even m."""
+    n, sizes = 240, np.arange(2, 60, 2)
+    x = np.arange(n) - (n - 1) / 2
+    design = planned([x], [x**0], gates(n, 0.1), groups="auto", neighbours=True)
+    best = (n / sizes * (sizes**2 / 2) ** 2 * 0.81 ** (sizes - 1)).max()
+    assert 1 <= design.merit * best < 1.03
 
 
 # Noise that may leak

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from dfs_pulses.arrays import Bools, Floats
 from dfs_pulses.errors import InputError
 from dfs_pulses.planning.checks import real_array
-from dfs_pulses.planning.design import MAX_NOISE_RANK, best_design, check_limit, checked_problem
+from dfs_pulses.planning.design import MAX_NOISE_RANK, check_limit, checked_problem
 from dfs_pulses.planning.groups.contrast import (
     ContrastModel,
     Partition,
@@ -27,7 +27,6 @@ from dfs_pulses.planning.groups.task import (
     GroupEfficiency,
     Rules,
     Task,
-    Vertex,
     padded,
     principal_patterns,
     table,
@@ -100,7 +99,8 @@ def optimize_groups(
         steady_rms: (p,) or one number, the rms of each leaking source's unknown steady part.
         shots: the campaign's length, which weighs that bias against the statistical error.
         efficiency: takes a candidate's k (n,) and groups to the further share (G,) of each group's
-            information that survives, between 0 and 1. It is asked a few hundred times at most.
+            information that survives, between 0 and 1. It is asked about a few hundred candidates;
+            for one GHZ state of all sensors, about as many more as `optimize` asks.
         quick: search with less effort. The bounds are still proofs.
 
     Raises:
@@ -115,11 +115,7 @@ def optimize_groups(
     patterns = _patterns(steady * np.sqrt(_shots(shots, bool(steady.any()))), task.problem.noise)
     task = replace(task, steady=patterns, efficiency=efficiency, quick=quick)
 
-    seeds = _cancelling_all(task, arrays, contrast.leaking)
-    if task.rules.one_group and task.rules.largest == n and task.flat and not task.coupled:
-        found = _one_flat_group(task)
-    else:
-        found = search(task, seeds)
+    found = search(task, _cancelling_all(task, arrays, contrast.leaking))
     if found.mixture is None or not found.mixture.complete:
         raise NotEstimableError(_why_not(task, found.mixture, arrays[2], names))
     return _design(found.mixture, found, steady, shots or 0)
@@ -214,21 +210,6 @@ def _task(
     return task
 
 
-def _one_flat_group(task: Task) -> Found:
-    """The paper's problem, with one contrast for all vertices."""
-    everyone = np.arange(task.sensors)[None]
-
-    def rated(k: Floats) -> Vertex:
-        return task.rated(Vertex(everyone, k[None], np.ones(1)))
-
-    def efficiency(vertices: Floats) -> Floats:
-        return np.concatenate([rated(k).factors for k in vertices])
-
-    design = best_design(task.problem, efficiency if task.efficiency else None)
-    bound = design.lower_bound / task.problem.scale / most_information(task)
-    return Found(Mixture(task, list(map(rated, design.vertices)), design.rates), bound, bound)
-
-
 def _cancelling_all(
     task: Task, arrays: tuple[Floats, Floats, Floats], leaking: Floats
 ) -> list[Mixture]:
@@ -242,11 +223,9 @@ def _cancelling_all(
     try:
         nothing = task.leak[:, :0]
         strict = replace(task, problem=reduce(signal, noise, weights), leak=nothing, steady=nothing)
+        mixture = search(strict, []).mixture if most_information(strict) else None
     except NotEstimableError:
         return []
-    if most_information(strict) < LEAST_INFORMATION:
-        return []
-    mixture = search(strict, []).mixture
     return [replace(mixture, task=task)] if mixture is not None and mixture.complete else []
 
 

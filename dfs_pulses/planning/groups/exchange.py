@@ -13,11 +13,13 @@ from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.planning.groups.labels import FINE, ROUGH, Groups, gains, unit
 from dfs_pulses.planning.groups.task import Task, Vertex, felt, widened
 
-_ENTRIES = 1500  # sensors in all partitions together, as far as the next two limits allow
+_ENTRIES = 600  # sensors in all partitions together, as far as the next two limits allow
 _FEWEST_PARTITIONS, _MOST_PARTITIONS = 2, 24
 _FIRST_SIZES = (1, 1.25, 0.8, 1.6, 0.6, 2)  # of the best size for sensors that are all alike
-_SWEEPS = 8  # between two updates of the rates
+_FEWEST_SWEEPS, _MOST_SWEEPS = 4, 20  # between two updates of the rates
+_ROUND_WORK = 30_000  # sensors × sweeps in that time, for a task of unit cost
 _MOST_PROPOSED = 6
+_UNEVEN = 0.2  # the chance that a group gives one sensor less, so that sizes can change
 _MERGERS = 0.05  # the share of trades in which one group offers all its sensors
 
 
@@ -41,6 +43,8 @@ class Exchange:
         # Spare rows start empty. They take sensors that sit out, and let a group split.
         self._rows = 2 * math.ceil((math.ceil(n / self._size / min(_FIRST_SIZES)) + 1) / 2)
         self._count = int(np.clip(_ENTRIES // n, _FEWEST_PARTITIONS, _MOST_PARTITIONS))
+        sweeps = min(n, _ROUND_WORK / (n * self._count * task.cost(self._size)))
+        self._sweeps = int(np.clip(sweeps, _FEWEST_SWEEPS, _MOST_SWEEPS / (1 + task.quick)))
         self._best: list[Vertex] = []
 
     def propose(self, dual: Floats, played: list[Vertex]) -> list[Vertex | None]:
@@ -53,7 +57,7 @@ class Exchange:
         starts += [self._dealt(i, images) for i in range(fresh)]
         state = _State(task, images, *map(np.vstack, zip(*starts, strict=True)))
         state.keep(self._leaders(state, self._count))
-        for _ in range(_SWEEPS):
+        for _ in range(self._sweeps):
             self._sweep(state)
         state.keep(self._leaders(state, _MOST_PROPOSED))
         groups = Groups(task, state.members)
@@ -64,6 +68,9 @@ class Exchange:
         ]
         self._best = [vertex for vertex in found if vertex is not None]
         return found
+
+    def learn(self, vertex: Vertex) -> None:
+        """A factor says nothing about other partitions."""
 
     def ceiling(self, images: Floats) -> float:
         return math.inf
@@ -124,7 +131,7 @@ class Exchange:
 
         # Mostly as many go as come, and mostly few.
         given = np.exp(rng.random((len(pairs), 1)) ** 2 * np.log(1 + sizes.max(1)[:, None] / 2))
-        given = given.astype(int) - (rng.random(sizes.shape) < 0.3)
+        given = given.astype(int) - (rng.random(sizes.shape) < _UNEVEN)
         given[rng.random(len(pairs)) < _MERGERS] = width, 0
         given = np.minimum(given, sizes)
         given = np.minimum(given, given[:, ::-1] + width - sizes[:, ::-1])

@@ -57,8 +57,10 @@ def _best_cases(task: Task) -> tuple[Floats, Floats]:
     own = task.by_sensor[:-1]
     ranked = np.sort(own)[::-1][: task.rules.largest]
     others = task.by_size[1:] + np.cumsum(ranked) - ranked
-    kept = np.exp(others[:, None] + np.minimum(own, ranked[:, None]))
-    return np.arange(1.0, len(ranked) + 1)[:, None], kept
+    sizes = np.arange(1.0, len(ranked) + 1)
+    # Groups past the peak of size × information lead in no respect, and are left out.
+    peak = 2 + (others + np.log(sizes))[1:].argmax() if len(sizes) > 1 else 1
+    return sizes[:peak, None], np.exp(others[:peak, None] + np.minimum(own, ranked[:peak, None]))
 
 
 def _ellipsoid_floor(task: Task) -> float:

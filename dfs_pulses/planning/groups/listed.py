@@ -19,6 +19,8 @@ _TIE = 1e-9  # of a group's value for each member, so that a sensor that adds no
 _TILTS = 6  # further scores tried in each round, since several new vertices save rounds
 _SEARCH_ENTRIES = 6_000  # labels' entries in one batch of the climb, if that allows two starts
 _MOST_STARTS = 24
+_MOST_ROUNDS = 32
+_ROUND_ENTRIES = 10_000  # a longer list gets fewer rounds
 _PROOF_ENTRIES = 150_000
 _FINEST_NET = 48  # directions along an edge of the cube; this proves a score to (q - 1) / 48²
 
@@ -47,7 +49,7 @@ class Corners:
                 for base, found, row in zip(bases, corners, listing.members, strict=True)
             ]
         )
-        self._ties = 1 - _TIE * sizes
+        self._ties, self._factors = 1 - _TIE * sizes, np.ones(len(self._labels))
 
     @staticmethod
     def affordable(groups: Groups) -> bool:
@@ -63,23 +65,34 @@ class Corners:
         tilts = np.eye(q) + self._rng.normal(size=(_TILTS * (q > 1), q, q)) / (5 * q**0.5)
         found = []
         for tilted in [dual, *(dual @ tilts)]:
-            scores, best = self._scores(tilted)
+            scores, best = self._scores(tilted, self._factors)
             rows = self._listing.pack(best * self._ties)
             picks = [self._first[g] + scores[slice(*self._first[g : g + 2])].argmax() for g in rows]
             found.append(self._task.vertex(self._listing.members[rows], self._labels[picks]))
         return found
 
+    def learn(self, vertex: Vertex) -> None:
+        """Expect each corner to keep its factor, so that the search turns to untried ones."""
+        width = vertex.members.shape[1]
+        for row, label, factor in zip(vertex.members, vertex.labels, vertex.factors, strict=True):
+            if factor < 1:
+                wide = widened(row[None], self._listing.members.shape[1], self._task.sensors)
+                group = (self._listing.members == wide).all(axis=1).argmax()
+                first, end = self._first[group : group + 2]
+                same = np.abs(self._labels[first:end, :width] - label).sum(axis=1).argmin()
+                self._factors[first + same] = factor
+
     def ceiling(self, images: Floats) -> float:
         """The highest score of any allowed vertex. Only the signals' part of `images` counts."""
         if not self._listing.complete:
             return math.inf
-        best = self._scores(self._task.signal.T @ images)[1]
+        best = self._scores(self._task.signal.T @ images, 1.0)[1]
         return float(best[self._listing.pack(best)].sum())
 
-    def _scores(self, dual: Floats) -> tuple[Floats, Floats]:
+    def _scores(self, dual: Floats, factors: Floats | float) -> tuple[Floats, Floats]:
         """Of each corner, and the highest in each group."""
         seen = self._points @ dual
-        scores = np.einsum("ij,ij->i", seen, seen)
+        scores = factors * np.einsum("ij,ij->i", seen, seen)
         return scores, np.maximum.reduceat(scores, self._first[:-1])
 
 
@@ -90,10 +103,12 @@ class Climb:
 
     def __init__(self, task: Task, listing: Catalogue) -> None:
         self._task, self._listing, self._rng = task, listing, np.random.default_rng(0)
-        self.rounds = 8 if task.quick else 30
         q = task.problem.target.shape[1]
-        starts = np.clip(_SEARCH_ENTRIES // listing.members.size, 2, min(6 * q, _MOST_STARTS))
+        self._work = listing.members.size * task.cost(listing.members.shape[1])
+        starts = np.clip(_SEARCH_ENTRIES / self._work, 2, min(6 * q, _MOST_STARTS))
         self._starts = int(starts) if len(task.problem.signal) > 1 else 1
+        rounds = _MOST_ROUNDS / (4 if task.quick else 1)
+        self.rounds = int(np.clip(rounds * _ROUND_ENTRIES / self._work, 2, rounds))
         self._groups = Groups(task, np.tile(listing.members, (self._starts, 1)))
         self._points = np.zeros((len(self._groups.members), len(task.problem.signal)))
 
@@ -120,6 +135,9 @@ class Climb:
             found.append(task.vertex(members[rows], labels[start[rows], rows]))
         return found
 
+    def learn(self, vertex: Vertex) -> None:
+        """A factor says nothing about other labels."""
+
     def ceiling(self, images: Floats) -> float:
         """A proven bound on the score of any allowed vertex, from a net of directions.
 
@@ -127,7 +145,7 @@ class Climb:
         an angle with sin² ≤ (q - 1) / steps² with one of them, along which a label keeps cos².
         """
         members, q = self._listing.members, images.shape[1]
-        budget = _PROOF_ENTRIES / (8 if self._task.quick else 1) / members.size / q
+        budget = _PROOF_ENTRIES / (8 if self._task.quick else 1) / self._work / q
         steps = min(_FINEST_NET, int(budget ** (1 / max(q - 1, 1)))) if q > 1 else 1
         if not self._listing.complete or steps**2 < 2 * (q - 1):
             return math.inf

@@ -93,6 +93,11 @@ class Mixture:
         """(·, q) the problem's C in those coordinates."""
         return self.root.T @ self.task.problem.target
 
+    @property
+    def plain_merit(self) -> float:
+        """tr(Cᵀ M⁻ C): the merit if the groups of a shot were independent."""
+        return float((self.target**2).sum())
+
     def shifts(self, patterns: Floats) -> Floats:
         """(·, P) how far steady phases, as a table (n + 1, P), move the estimate there."""
         return self.points.T @ (self.amplitudes[:, None] * self.felt(patterns))
@@ -167,7 +172,7 @@ def best_rates(even: Mixture) -> tuple[Mixture, float, Floats]:
 
 def thinned(mixture: Mixture) -> Mixture:
     """Nearly as good a mixture of as few of these vertices as can be found."""
-    limit = _independent_merit(mixture) * (1 + VERTEX_PRICE)
+    limit = mixture.plain_merit * (1 + VERTEX_PRICE)
     # Carathéodory: non-negative least squares reaches the same M with few vertices.
     blocks = _blocks(mixture)
     moments = (blocks.mT @ blocks).reshape(len(blocks), -1) * mixture.rates[:, None]
@@ -188,10 +193,6 @@ def thinned(mixture: Mixture) -> Mixture:
     for vertex in [mixture.vertices[i] for i in np.argsort(mixture.rates, kind="stable")]:
         mixture = attempt(np.flatnonzero([v is not vertex for v in mixture.vertices])) or mixture
     return mixture.floored()
-
-
-def _independent_merit(mixture: Mixture) -> float:
-    return float((mixture.target**2).sum())
 
 
 def _blocks(mixture: Mixture) -> Floats:

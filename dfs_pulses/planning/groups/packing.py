@@ -8,8 +8,9 @@ from itertools import combinations
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.planning.groups.task import Rules, padded
+from dfs_pulses.planning.groups.task import Task, padded
 
+_LEAST_WORTH = 0.2  # of the best length's information for each sensor
 _MOST_SENSORS = 12  # for all subsets, since packing them takes up to 3ⁿ steps
 
 
@@ -28,12 +29,13 @@ class Catalogue:
     complete: bool = True
 
 
-def catalogue(rules: Rules, sensors: int, most_subsets: int, most_entries: int) -> Catalogue | None:
+def catalogue(task: Task, most_subsets: int, most_entries: int) -> Catalogue | None:
     """The groups that the rules allow, or None if they are any subsets and too many to list."""
+    rules, sensors = task.rules, task.sensors
     if rules.fixed is not None:
         return Catalogue(padded(rules.fixed, sensors), lambda values: np.arange(len(values)))
     if rules.neighbours or rules.largest == 1:
-        return _runs(sensors, rules.largest, most_entries)
+        return _runs(task, most_entries)
     sizes = range(1, rules.largest + 1)
     if sensors > _MOST_SENSORS or sum(math.comb(sensors, m) for m in sizes) > most_subsets:
         return None
@@ -71,10 +73,22 @@ def _subsets(sensors: int, sizes: range) -> Catalogue:
     return Catalogue(padded(groups, sensors), pack)
 
 
-def _runs(sensors: int, largest: int, most_entries: int) -> Catalogue:
-    """Runs of neighbours. If they are too many, only those whose ends lie on a coarser grid."""
-    stride = 1
-    while stride < largest and sensors * (largest // stride) * largest > most_entries * stride:
+def _runs(task: Task, most_entries: int) -> Catalogue:
+    """Runs of neighbours. If they are too many, only the promising lengths, on a coarser grid."""
+    sensors, largest, stride = task.sensors, task.rules.largest, 1
+
+    def too_many() -> bool:
+        runs = (sensors - largest / 2 + 1) / stride * (largest // stride)
+        return largest > 1 and runs * largest * task.cost(largest) > most_entries
+
+    if too_many():
+        # A run of m that cancels r smooth sources keeps m^(r + 1) of a smooth signal's phase.
+        sizes = np.arange(1, largest + 1)
+        sources = task.exact.shape[1] + task.leak.shape[1] + len(task.problem.signal) - 1
+        worth = (2 * sources + 1) * np.log(sizes) + task.by_size[1:]
+        worth += sizes * task.by_sensor[:-1].max()
+        largest = int(sizes[worth >= worth.max() + math.log(_LEAST_WORTH)].max())
+    while 2 * stride < largest and too_many():
         stride += 1
     cuts = np.unique([*range(0, sensors, stride), sensors])
     lengths = cuts[:, None] - cuts
@@ -94,4 +108,6 @@ def _runs(sensors: int, largest: int, most_entries: int) -> Catalogue:
         return np.array(chosen)
 
     groups = [range(cuts[a], cuts[b]) for a, b in zip(starts, ends, strict=True)]
-    return Catalogue(padded(groups, sensors), pack, complete=stride == 1)
+    return Catalogue(
+        padded(groups, sensors), pack, complete=stride == 1 and largest == task.rules.largest
+    )

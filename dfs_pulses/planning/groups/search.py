@@ -11,14 +11,21 @@ from dfs_pulses.planning.groups.exchange import Exchange
 from dfs_pulses.planning.groups.floors import ceiling_floor, floor, most_information
 from dfs_pulses.planning.groups.labels import Groups
 from dfs_pulses.planning.groups.listed import Climb, Corners
-from dfs_pulses.planning.groups.mixture import LEAST_RATE, Mixture, best_rates, evenly, thinned
+from dfs_pulses.planning.groups.mixture import (
+    LEAST_RATE,
+    VERTEX_PRICE,
+    Mixture,
+    best_rates,
+    evenly,
+    thinned,
+)
 from dfs_pulses.planning.groups.packing import catalogue
 from dfs_pulses.planning.groups.polish import polished
 from dfs_pulses.planning.groups.task import Rules, Task, Vertex, felt, principal_patterns
 
 _MOST_SUBSETS = 511  # all subsets of nine sensors; each costs a list of its corners
 _MOST_CURVED_SUBSETS = 255  # each costs several convex programs in every round
-_MOST_RUN_ENTRIES = 30_000
+_MOST_RUN_ENTRIES = 80_000  # in the padded list of runs of neighbours
 _MOST_RATED = 200  # calls of the caller's `efficiency`, after which a search ends
 _IDLE_RATE = 1e-5  # a vertex below it is forgotten, once the pool is full
 _POOL = 16
@@ -41,6 +48,9 @@ class Pricing(Protocol):
     def propose(self, dual: Floats, played: list[Vertex]) -> list[Vertex | None]:
         """Good vertices for U (r, q), given those that are played now, by falling rate."""
 
+    def learn(self, vertex: Vertex) -> None:
+        """Take note of the caller's factors for a vertex that was proposed."""
+
     def ceiling(self, images: Floats) -> float:
         """A proven bound on the score for the table `images` in place of Aᵀ U, or infinity."""
 
@@ -56,14 +66,22 @@ class Found:
 
 def search(task: Task, seeds: list[Mixture]) -> Found:
     """The best mixture that can be found. It is no worse than any of the `seeds`."""
+    if (
+        task.rules.one_group
+        and task.rules.largest == task.sensors
+        and task.flat
+        and not task.coupled
+    ):
+        return _one_flat_group(task)
     bound = floor(task)
     pricing = _pricing(task)
     mixture, dual = _generate(task, pricing, [v for seed in seeds for v in seed.vertices])
     if task.flat and _one_group_could_win(task, mixture):
-        # Today's planner is the expert on one GHZ state, and its proof extends to groups.
+        # One GHZ state may be best. And groups score no more than one state of all their labels
+        # with the best signs, so its proof holds for them, at their highest contrast.
         ideal = best_design(task.problem, None)
         bound = max(bound, ideal.lower_bound / task.problem.scale / most_information(task))
-        seeds = [*seeds, *one_group(task, ideal.vertices, ideal.rates)]
+        seeds = [*seeds, *_on_one_group(task, ideal.vertices, ideal.rates)]
         pool = [v for m in [*seeds, mixture] if m is not None for v in m.vertices]
         if pool and not isinstance(pricing, Corners):
             mixture, dual = _generate(task, pricing, pool, rounds=1)
@@ -89,7 +107,22 @@ def search(task: Task, seeds: list[Mixture]) -> Found:
     return Found(best, bound, total_bound)
 
 
-def one_group(task: Task, vertices: Floats, rates: Floats) -> list[Mixture]:
+def _one_flat_group(task: Task) -> Found:
+    """The paper's problem, with one contrast for all vertices."""
+    everyone = np.arange(task.sensors)[None]
+
+    def rated(k: Floats) -> Vertex:
+        return task.rated(Vertex(everyone, k[None], np.ones(1)))
+
+    def efficiency(vertices: Floats) -> Floats:
+        return np.concatenate([rated(k).factors for k in vertices])
+
+    design = best_design(task.problem, efficiency if task.efficiency else None)
+    bound = design.lower_bound / task.problem.scale / most_information(task)
+    return Found(Mixture(task, list(map(rated, design.vertices)), design.rates), bound, bound)
+
+
+def _on_one_group(task: Task, vertices: Floats, rates: Floats) -> list[Mixture]:
     """The mixture that plays `vertices` (V, n) on one GHZ state, unless that has no contrast."""
     found = [task.vertex(np.arange(task.sensors)[None], k[None]) for k in vertices]
     rated = [task.rated(vertex) for vertex in found if vertex is not None]
@@ -107,9 +140,9 @@ def _one_group_could_win(task: Task, mixture: Mixture | None) -> bool:
 
 
 def _pricing(task: Task, corners: bool = True) -> Pricing:
-    subsets = _MOST_SUBSETS if task.flat else _MOST_CURVED_SUBSETS
     effort = 4 if task.quick else 1
-    listing = catalogue(task.rules, task.sensors, subsets // effort, _MOST_RUN_ENTRIES // effort)
+    subsets = _MOST_SUBSETS if task.flat and corners else _MOST_CURVED_SUBSETS // effort
+    listing = catalogue(task, subsets, _MOST_RUN_ENTRIES // effort)
     if listing is None:
         return Exchange(task)
     if corners and Corners.affordable(groups := Groups(task, listing.members)):
@@ -135,6 +168,7 @@ def _generate(
             if score > least_score and key not in known:
                 known.add(key)
                 pool.append(task.rated(vertex))
+                pricing.learn(pool[-1])
                 highest = max(highest, score)
         return highest
 
@@ -176,14 +210,14 @@ def _cautious(task: Task, bold: Mixture) -> list[Mixture]:
     If G like groups with the contrast C add their leaks in step, a group's squared leak costs
     (G - 1) C² more, and its steady phase G C² for each shot. Both are charged as lost contrast.
     """
+    if not task.steady.size and bold.merit <= bold.plain_merit * (1 + VERTEX_PRICE):
+        return []
     count = len(bold.members) / len(bold.rates)
     kept = float(np.exp(task.log_base(bold.members)).mean())
     leak = task.leak * np.sqrt(1 + (count - 1) * kept)
     phases = np.hstack([leak, task.steady * np.sqrt(count * kept)])[:-1].T
     patterns = principal_patterns(phases, task.problem.noise)
     wary = replace(task, leak=patterns, steady=task.steady[:, :0])
-    if not task.steady.size and bold.merit <= (bold.target**2).sum() * (1 + LEAST_RATE):
-        return []
     mixture = _generate(wary, _pricing(wary), [])[0]
     if mixture is None or not mixture.complete:
         return []

@@ -20,6 +20,7 @@ _Entry = TypeVar("_Entry", bound=np.generic)
 LEAST_INFORMATION = 1e-100
 """A group that keeps less of the ideal information counts as dead, before variances overflow."""
 
+_CHEAP_ROWS = 8  # this many rows double the time of a group's convex program
 _NEGLIGIBLE_PHASE = 1e-6  # rad: a pattern of noise that no k can feel more of is left out
 
 
@@ -107,6 +108,11 @@ class Task:
     def coupled(self) -> bool:
         """Whether leaks cost more than contrast: as a bias, or by correlating a shot's groups."""
         return bool(self.steady.size or (self.leak.size and not self.rules.one_group))
+
+    def cost(self, size: int) -> float:
+        """How much dearer a label of this size is for the rows that it has. Budgets count this."""
+        rows = min(size, self.exact.shape[1]) + min(size, self.leak.shape[1])
+        return 1 + (rows / _CHEAP_ROWS) ** 2
 
     def sizes(self, members: Ints) -> Ints:
         return np.asarray((members < self.sensors).sum(axis=-1))
