@@ -6,7 +6,7 @@ as a list of steps. Integrating by parts turns each integral into a sum over tho
 "The filter function" in docs/platforms.md. Times are in ns, and angular frequencies in rad/ns.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -101,6 +101,20 @@ class Steps:
         turned = np.exp(-1j * omega * (self.times - origin))
         return np.asarray(self.sizes * self.ramp.softening(omega)[:, None] * turned)
 
+    def total(self, omega: float, origin: float) -> Complexes:
+        """(n,) the sum of each qubit's `terms`."""
+        qubits, times, sizes = self.listed
+        angles, n = omega * (times - origin), len(self.times)
+        real, imag = (np.bincount(qubits, sizes * wave(angles), n) for wave in (np.cos, np.sin))
+        return np.asarray((real - 1j * imag) * self.ramp.softening(omega))
+
+    @cached_property
+    def listed(self) -> tuple[Ints, Floats, Floats]:
+        """The qubit, time and size of each step that is not zero. Most qubits have few."""
+        places = np.flatnonzero(self.sizes != 0)
+        qubits = places // max(1, self.sizes.shape[1])
+        return qubits, self.times.take(places), self.sizes.take(places)
+
 
 @dataclass(frozen=True)
 class FilterFunction:
@@ -121,7 +135,7 @@ class FilterFunction:
 
     def oscillating(self, omega: float, origin: float = 0.0) -> Complexes:
         """(n,) ∫ s(t) (sin + i cos)(ω (t - origin)) dt: the exposure to the two quadratures."""
-        total = sum(part.terms(omega, origin).sum(axis=1) for part in self.parts)
+        total = sum(part.total(omega, origin) for part in self.parts)
         return np.asarray(total / omega)
 
     def steady_until(self, qubit: int, time: float) -> float:
@@ -141,33 +155,70 @@ class FilterFunction:
             shifts: (n,) each qubit's rms shift in rad/ns, with its sign.
             tau: the source's correlation time, or None if it holds still during a shot.
         """
-        if tau is None:
-            return float(shifts @ self.steady) ** 2
-        spans, places = self._timeline
-        levels = np.cumsum(np.bincount(places, (self._sharp[1] * shifts[:, None]).ravel()))
-        return max(0.0, _wandering_variance(levels[:-1] * tau, spans / tau))
+        return float(self._together.variances(shifts, tau)[0])
 
     def own_variances(self, tau: float | None) -> Floats:
         """(n,) the variance of each qubit's own phase, at an rms shift of 1 rad/ns."""
-        if tau is None:
-            return self.steady**2
-        times, sizes = self._sharp
-        order = np.argsort(times, axis=1)
-        levels = np.cumsum(np.take_along_axis(sizes, order, axis=1), axis=1)[:, :-1]
-        spans = np.diff(np.take_along_axis(times, order, axis=1), axis=1)
-        return np.asarray(np.maximum(0.0, _wandering_variance(levels.T * tau, spans.T / tau)))
+        return self._apart.variances(np.ones(len(self.steady)), tau)
+
+    @cached_property
+    def _together(self) -> "Timeline":
+        return Timeline(self, np.zeros(len(self.steady), dtype=int), 1)
+
+    @cached_property
+    def _apart(self) -> "Timeline":
+        return Timeline(self, np.arange(len(self.steady)), len(self.steady))
 
     @cached_property
     def _sharp(self) -> tuple[Floats, Floats]:
-        """All steps' times and sizes. Noise that moves is taken to be slow beside a pulse."""
+        """(n, steps) the times and the sizes of all steps."""
         times = np.hstack([part.times for part in self.parts])
         return times, np.hstack([part.sizes for part in self.parts])
 
+
+class Timeline:
+    """The steps of each of `count` groups in order. Qubit j is in the group `labels[j]`.
+
+    Noise that moves is taken to be slow beside a pulse, so the steps count as sharp.
+    """
+
+    def __init__(self, signs: FilterFunction, labels: Ints, count: int) -> None:
+        self._parts, self._steady = signs.parts, signs.steady
+        self._labels, self._count = labels, count
+
+    def by_group(self, values: Floats) -> Floats:
+        """(groups,) the sums of `values` (n,)."""
+        return np.asarray(np.bincount(self._labels, values, self._count), dtype=float)
+
+    def variances(self, shifts: Floats, tau: float | None) -> Floats:
+        """(groups,) of each group's phase. The arguments are those of `shared_variance`."""
+        if tau is None:
+            return self.by_group(shifts * self._steady) ** 2
+        qubits, sizes, lasts, groups, spans = self._stretches
+        # ∬ f(t) f(t') exp(-|t - t'|) dt dt', in units of tau, where f holds each level for a span.
+        levels, spans = np.cumsum(sizes * shifts[qubits])[lasts] * tau, spans / tau
+        forgotten = -np.expm1(-spans)
+        weights = levels * forgotten
+        earlier = _memory(weights, (1 - forgotten) * (spans > 0))
+        halves = levels**2 * wander(spans) + weights * earlier
+        return np.maximum(0.0, 2 * np.bincount(groups, halves, self._count))
+
     @cached_property
-    def _timeline(self) -> tuple[Floats, Ints]:
-        """The spans between the moments at which any qubit steps, and each step's moment."""
-        moments, places = np.unique(self._sharp[0].ravel(), return_inverse=True)
-        return np.diff(moments), places
+    def _stretches(self) -> tuple[Ints, Floats, Ints, Ints, Floats]:
+        """The steps' qubits and sizes, and the stretches between steps, by group and then by time.
+
+        A stretch has the index of the last step before it, its group and its span. The one after a
+        group's last step has a span of zero.
+        """
+        columns = zip(*(part.listed for part in self._parts), strict=True)
+        qubits, times, sizes = map(np.concatenate, columns)
+        order = np.lexsort((times, self._labels[qubits]))
+        qubits, times, sizes = qubits[order], times[order], sizes[order]
+        groups = self._labels[qubits]
+        goes_on = np.append(groups[1:] == groups[:-1], False)[: len(groups)]
+        spans = np.append(times[1:] - times[:-1], 0.0)[: len(groups)] * goes_on
+        lasts = np.flatnonzero((spans > 0) | ~goes_on)
+        return qubits, sizes, lasts, groups[lasts], spans[lasts]
 
 
 def wander(x: Any) -> Any:
@@ -178,21 +229,15 @@ def wander(x: Any) -> Any:
     return np.where(x > 1e-4, x + np.expm1(-x), x * x * (1 - x / 3) / 2)[()]
 
 
-def _wandering_variance(levels: Floats, spans: Floats) -> Any:
-    """∬ f(t) f(t') exp(-|t - t'|) dt dt', where f holds levels[i] for the time spans[i].
+def _memory(weights: Floats, kept: Floats) -> Floats:
+    """For each stretch, the sum of all earlier `weights`, each times all `kept` in between.
 
-    The arrays are (stretches,), or (stretches, n) for n functions at once.
+    Each pass doubles how far back the sums reach, so few passes replace a loop over the stretches.
     """
-    forgotten = -np.expm1(-spans)
-    within = (levels**2 * wander(spans)).sum(axis=0)
-    # `memory` is ∫ f(t') exp(t' - t) dt' over all earlier stretches.
-    between = memory = 0.0
-    for weight, kept in zip(_rows(levels * forgotten), _rows(1 - forgotten), strict=True):
-        between = between + weight * memory
-        memory = memory * kept + weight
-    return 2 * (within + between)
-
-
-def _rows(values: Floats) -> Iterable[Any]:
-    """Plain numbers where that is possible, since a loop over them is much faster."""
-    return values.tolist() if values.ndim == 1 else values
+    memory, kept = np.append(0.0, weights)[:-1], np.append(0.0, kept)[:-1]
+    reach = 1
+    while kept.any():
+        memory[reach:] += kept[reach:] * memory[:-reach]
+        kept[reach:] *= kept[:-reach]
+        reach *= 2
+    return memory

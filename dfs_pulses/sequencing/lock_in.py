@@ -46,7 +46,7 @@ class _Window:
 class LockInFlips:
     """Times the pulses for signals that go as sin(2π f t), with t from the rise of `sync`.
 
-    `SteadyFlips` has the same attributes and methods, and `Sequencer` says what they mean.
+    `SteadyFlips` has these attributes and methods too, and `Sequencer` says what they mean.
     """
 
     waveform_factor = 2 / math.pi  # the mean of |sin|

@@ -1,5 +1,7 @@
 """Moving pulses onto the grid so that the noise still cancels. Times are in steps of the grid."""
 
+import math
+
 import numpy as np
 
 from dfs_pulses.arrays import Floats
@@ -33,16 +35,18 @@ def round_together(exact: Floats, noise: Floats, start: Floats | None = None) ->
     # Each time may cross to the other side of its exact value. Take the best such move, in turn.
     moves = np.where(np.abs(exact - rounded) > _ON_GRID, np.sign(exact - rounded), 0)
     effects, errors = noise * moves, rounded - exact
+    after = np.empty_like(effects)
     for _ in range(len(exact) if len(noise) else 0):
         leak = noise @ errors
-        leak_after = np.square(leak[:, None] + effects).sum(axis=0)
-        best = leak_after.argmin()
-        if leak_after[best] >= (leak @ leak) * (1 - _LEAST_GAIN):
+        np.square(np.add(leak[:, None], effects, out=after), out=after)
+        leak_after = np.add.reduce(after)
+        best = int(leak_after.argmin())
+        if leak_after[best] >= leak.dot(leak) * (1 - _LEAST_GAIN):
             break
         rounded[best] += moves[best]
-        errors[best] = rounded[best] - exact[best]
-        moves[best] = -np.sign(errors[best]) if abs(errors[best]) > _ON_GRID else 0
-        effects[:, best] = noise[:, best] * moves[best]
+        errors[best] = error = float(rounded[best] - exact[best])
+        moves[best] = move = -math.copysign(1, error) if abs(error) > _ON_GRID else 0
+        effects[:, best] = noise[:, best] * move
     return rounded
 
 
@@ -54,9 +58,9 @@ def round_by_group(
     `exact` and `start` are (n,) or (n, times), and `noise` has its rows in front of that.
     """
     rounded = np.round(exact) if start is None else start.copy()
-    for qubits in map(list, groups):
+    for qubits in map(np.array, groups):
         own = exact[qubits]
-        seen = noise[:, qubits].reshape(len(noise), own.size)
+        seen = noise.take(qubits, axis=1).reshape(len(noise), own.size)
         together = round_together(own.ravel(), seen, rounded[qubits].ravel())
         rounded[qubits] = together.reshape(own.shape)
     return rounded

@@ -25,8 +25,10 @@ from dfs_pulses.sequencing.run import Run, sensing_steps
 __all__ = ["Groups", "Run", "Schedule", "Sequencer", "sequencer_for"]
 
 _KEPT_PARTITIONS = 64  # whose preparations are remembered; a plan seldom has more vertices
+_KEPT_RUNS = 16  # the choice of cycles has just made the runs that its caller asks for next
 _NO_K = 1e-6  # what a solver's tolerance may leave of the k of a qubit that sits out
 _Y_AXIS = math.pi / 2
+_Flips = LockInFlips | SteadyFlips
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,9 @@ class Sequencer:
         self.largest_group = allowed.largest_group(platform)
         self.neighbours_only = platform.preparation == "dipolar"
 
-        kind: type[LockInFlips | SteadyFlips] = LockInFlips if config.frequency else SteadyFlips
-        self._flips_for = lru_cache(_KEPT_PARTITIONS)(lambda groups: kind(config, controls, groups))
-        self._flips = self._flips_for(self.groups)
+        self._flips_of = lru_cache(_KEPT_PARTITIONS)(self._new_flips)
+        self._run_of = lru_cache(_KEPT_RUNS)(self._new_run)
+        self._flips = self.flips_for(None)
         self.preparation = self._flips.preparation
         self.waveform_factor = self.gain = self._flips.waveform_factor
         self.shortest_time = self._flips.shortest_time
@@ -91,6 +93,10 @@ class Sequencer:
                     f"platform.stages.{name} has a channel `source`, which sensing.chop needs for "
                     "switching the signals; rename the template's channel"
                 )
+
+    def __reduce__(self) -> tuple[type["Sequencer"], tuple[Config, Controls]]:
+        """Its caches cannot be pickled, and need not be."""
+        return Sequencer, (self.config, self.controls)
 
     @property
     def runs_differ(self) -> bool:
@@ -123,8 +129,10 @@ class Sequencer:
         Raises:
             ValueError: the platform cannot play these groups, or a qubit outside them has a k.
         """
-        controls, flips = self.controls, self._flips_for(self._partition(groups))
-        preparation = flips.preparation
+        return self._run_of(np.asarray(k, float).tobytes(), time, cycles, self.flips_for(groups))
+
+    def _new_run(self, vertex: bytes, time: float, cycles: int, flips: _Flips) -> Run:
+        controls, preparation, k = self.controls, flips.preparation, np.frombuffer(vertex)
         if len(idle := np.flatnonzero(~preparation.playing & (np.abs(k) > _NO_K))):
             raise ValueError(f"qubit {idle[0]} is in no group, so it cannot play k = {k[idle[0]]}")
         timing, leak = flips.place(k, time, cycles)
@@ -146,12 +154,17 @@ class Sequencer:
             duration=self._with_readout([], readout).duration,
         )
 
-    def _partition(self, groups: Groups | None) -> Partition:
-        return self.groups if groups is None else allowed.checked(self.config.platform, groups)
+    def flips_for(self, groups: Groups | None) -> _Flips:
+        """What prepares these groups and times their flips."""
+        return self._flips_of(self.groups if groups is None else tuple(map(tuple, groups)))
+
+    def _new_flips(self, groups: Partition) -> _Flips:
+        kind: type[_Flips] = LockInFlips if self.config.frequency else SteadyFlips
+        return kind(self.config, self.controls, allowed.checked(self.config.platform, groups))
 
     def echo(self, groups: Groups | None = None) -> Run:
         """A short run with k = 0. No field moves it, so it shows the apparatus' own phase."""
-        time = self._flips_for(self._partition(groups)).echo_time
+        time = self.flips_for(groups).echo_time
         return self.run(np.zeros(self.config.qubits), time, groups=groups)
 
     def lab_time(self, run: Run) -> float:

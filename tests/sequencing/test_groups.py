@@ -1,6 +1,7 @@
 """Several GHZ groups in one shot, against QuTiP on the waveforms and Qiskit on the circuits."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -176,6 +177,12 @@ def test_every_shot_has_a_window_for_each_herald():
         assert {name: len(starts) for name, (starts, _) in windows.items()} == dict.fromkeys(
             ["q0", "q1", "q2", "q3", "q4", "herald0", "herald1"], 1
         )
+
+
+def test_a_sequencer_and_its_runs_can_be_sent_to_another_process():
+    sequencer, run = case("auto")
+    copy, copied_run = pickle.loads(pickle.dumps((sequencer, run)))
+    assert copy.schedule(copied_run, 0.3) == sequencer.schedule(run, 0.3)
 
 
 def test_one_beam_serves_lone_qubits_in_turn():

@@ -4,8 +4,6 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from dfs_pulses import InputError
 from dfs_pulses.sequencing.contrast import best_run, ceiling, predict
@@ -85,15 +83,12 @@ def test_a_dipolar_gate_that_cannot_be_fitted_to_the_period_is_made_up_for():
     assert prediction.losses["fields during pulses"] > 0.01
 
 
-@settings(derandomize=True, deadline=None, max_examples=25, database=None)
-@given(
-    st.lists(st.sampled_from([-1, 1, 0]) | st.floats(-1, 1), min_size=1, max_size=5),
-    st.sampled_from([("ca40", 4e3), ("yb171", 1e4), ("nv-cryo", 40), ("nv-room", 40)]),
-    st.floats(6, 300),
-    st.integers(2, 40),
-)
-def test_every_k_is_played_at_one_scale_without_collisions(k, platform, flips_a_period, periods):
-    preset, flip = platform
+@pytest.mark.parametrize("seed", range(24))
+def test_every_k_is_played_at_one_scale_without_collisions(seed):
+    generator = np.random.default_rng(seed)
+    k = [generator.choice([-1, 1, 0, *generator.uniform(-1, 1, 3)]) for _ in range(1 + seed % 5)]
+    preset, flip = [("ca40", 4e3), ("yb171", 1e4), ("nv-cryo", 40), ("nv-room", 40)][seed % 4]
+    flips_a_period, periods = 6 * 50 ** generator.random(), int(generator.integers(2, 41))
     frequency = 1e9 / (flip * flips_a_period)
     bench = Bench(lock_in(len(k), preset, frequency, 60))
     sequencer, grid = bench.sequencer, bench.sequencer.controls.grid

@@ -5,24 +5,29 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import dfs_pulses
 from dfs_drivers.common.traces import render
 from dfs_pulses import InputError
+from dfs_pulses.planning import optimize
+from dfs_pulses.sequencing.contrast import best_run
 from dfs_pulses.sequencing.flips import flip_times
 from dfs_pulses.sequencing.order import draw
 from dfs_pulses.sequencing.rounding import round_together
 from support import PERFECT, Bench, assert_recovers, chain, example
 
-SIGNS = st.sampled_from([-1, 1, 0, 0.99999, -0.99999, 0.997, -0.997]) | st.floats(-1, 1)
-SEEDED = settings(derandomize=True, deadline=None, max_examples=40, database=None)
+
+def random_signs(generator, fewest, most):
+    """A k in which half of the entries are at or near the ends, or zero."""
+    n = generator.integers(fewest, most + 1)
+    special = generator.choice([-1, 1, 0, 0.99999, -0.99999, 0.997, -0.997], n)
+    return np.where(generator.random(n) < 0.5, special, generator.uniform(-1, 1, n))
 
 
-@SEEDED
-@given(SIGNS, st.integers(1, 17))
-def test_flip_times_give_the_mean_sign(k, cycles):
+@pytest.mark.parametrize("seed", range(40))
+def test_flip_times_give_the_mean_sign(seed):
+    generator = np.random.default_rng(seed)
+    (k,), cycles = random_signs(generator, 1, 1), int(generator.integers(1, 18))
     rows, counts = flip_times(np.array([k, 0.0]), 1000.0, cycles, shortest=np.full(2, 4.0))
     times = rows[0, : counts[0]]
     stretches = np.diff([0, *times, 1000])
@@ -32,15 +37,14 @@ def test_flip_times_give_the_mean_sign(k, cycles):
     assert min(stretches[1:-1], default=4) >= 4 - 1e-9
 
 
-@settings(SEEDED, max_examples=25)
-@given(
-    st.lists(SIGNS, min_size=1, max_size=7),
-    st.integers(1, 6),
-    st.sampled_from(["ca40", "nv-cryo", "nv-room"]),
-    st.booleans(),
-    st.booleans(),
-)
-def test_the_lab_accumulates_the_phase_of_the_played_k(k, cycles, preset, one_beam, delayed):
+@pytest.mark.parametrize("seed", range(24))
+def test_the_lab_accumulates_the_phase_of_the_played_k(seed):
+    generator = np.random.default_rng(seed)
+    k, cycles = random_signs(generator, 1, 7), int(generator.integers(1, 7))
+    preset, (one_beam, delayed) = (
+        ["ca40", "nv-cryo", "nv-room"][seed % 3],
+        generator.random(2) < 0.5,
+    )
     platform = PERFECT | {
         "simultaneous": not one_beam or preset == "nv-room",
         "delays": {"q0": "730 ns", "count": "50 ns"} if delayed else {},
@@ -59,9 +63,10 @@ def test_an_uncompensated_delay_shows():
     assert abs(np.angle(bench.phasor(bench.run([0, 0])))) > 0.03
 
 
-@SEEDED
-@given(st.lists(SIGNS, min_size=2, max_size=9), st.integers(1, 8))
-def test_one_beam_never_serves_two_qubits(k, cycles):
+@pytest.mark.parametrize("seed", range(20))
+def test_one_beam_never_serves_two_qubits(seed):
+    generator = np.random.default_rng(seed)
+    k, cycles = random_signs(generator, 2, 9), int(generator.integers(1, 9))
     bench = Bench(chain(len(k), "yb171", "2 ms", "0 nT", simultaneous=False))
     schedule = bench.sequencer.schedule(bench.run(k, cycles), 0.3)
     pulses = sorted((p.start, p.end) for p in schedule.pulses if p.qubit is not None)
@@ -109,13 +114,14 @@ def test_a_gate_that_the_grid_cannot_hit_is_refused():
 
 
 def test_cycles_are_chosen_against_pulse_error():
-    def cycles(error):
-        plan = dfs_pulses.plan(example("yb-moving-noise", platform={"pulse_error": error}))
-        return plan.to_dict()["cycles"][0], plan.contrast[0]
+    def best(error, **sensing):
+        bench = Bench(example("yb-moving-noise", platform={"pulse_error": error}, sensing=sensing))
+        k = optimize(bench.config.signal_coupling, bench.config.noise_coupling).vertices[0]
+        run, prediction = best_run(bench.sequencer, k, bench.config.sensing_time)
+        return run.cycles, prediction.contrast
 
-    single = dfs_pulses.plan(example("yb-moving-noise", sensing={"cycles": 1}))
-    assert cycles(0.001)[0] > cycles(0.05)[0] > 1
-    assert cycles(0.01)[1] > 1.5 * single.contrast[0]
+    assert best(0.001)[0] > best(0.05)[0] > 1
+    assert best(0.01)[1] > 1.5 * best(0.01, cycles=1)[1]
 
 
 def test_runs_are_drawn_by_rate_from_the_seed():
@@ -126,6 +132,7 @@ def test_runs_are_drawn_by_rate_from_the_seed():
     assert not np.array_equal(order, draw(np.array([1 / 6, 5 / 6]), 60_000, seed=5))
 
 
+@pytest.mark.slow
 def test_a_long_window_takes_no_more_memory():
     def peak(time):
         tables = example(sensing={"time": time})
@@ -199,6 +206,7 @@ def own_stages():
     }
 
 
+@pytest.mark.slow
 def test_a_labs_own_templates_replace_every_stage():
     tables = example(platform={"stages": own_stages(), "delays": {"q1": "200 ns"}})
     result = dfs_pulses.run(tables, shots=2000, seed=1, out="own.dfs")

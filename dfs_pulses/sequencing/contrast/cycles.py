@@ -7,11 +7,14 @@ import numpy as np
 from scipy.special import j0
 
 from dfs_pulses.arrays import Floats
+from dfs_pulses.config.groups import Partition
 from dfs_pulses.config.resolve import MAX_SENSING_TIME
 from dfs_pulses.config.schema import MAX_CYCLES
 from dfs_pulses.display import duration
+from dfs_pulses.sequencing.contrast.bounds import least_losses
 from dfs_pulses.sequencing.contrast.losses import losses_of, predict
 from dfs_pulses.sequencing.contrast.prediction import TINY, Prediction
+from dfs_pulses.sequencing.flips import SteadyFlips
 from dfs_pulses.sequencing.schedule import Groups, Run, Sequencer
 
 _LEAST_GAIN = 1e-4  # of log contrast, for which more flips are worth playing
@@ -78,7 +81,7 @@ def _best_against_slow_noise(
     best, least = sequencer.run(k, time, 1, groups), math.inf
     for cycles in _CYCLE_COUNTS:
         run = sequencer.run(k, time, cycles, groups) if cycles > 1 else best
-        if (loss := _of_all_groups(run, losses.in_window(run))) < least - _LEAST_GAIN:
+        if (loss := _of_all_groups(run.groups, losses.in_window(run))) < least - _LEAST_GAIN:
             best, least = run, loss
         elif least < _SMALL_LOSS:
             break
@@ -88,29 +91,51 @@ def _best_against_slow_noise(
 def _best_against_hum(
     sequencer: Sequencer, k: Floats, time: float, groups: Groups | None, shots: float | None
 ) -> Run:
-    """Try every power of two, since flips in step with a line let in more than fewer would.
+    """Weigh every power of two, since flips in step with a line let in more than fewer would.
 
     A run that hum cannot invert beats any other, whose contrast a small change of the hum would
-    wipe out.
+    wipe out. Counts are scheduled in the order of their floors, while they can still matter.
     """
-    losses = losses_of(sequencer)
-    best, best_is_fragile, least = None, True, math.inf
-    for cycles in _CYCLE_COUNTS:
-        run = sequencer.run(k, time, cycles, groups)
-        fragile, loss, _, opposite = _rate(sequencer, run, shots)
-        if best is None or (fragile, loss + _LEAST_GAIN) < (best_is_fragile, least):
-            best, best_is_fragile, least = run, fragile, loss
-        # More cycles cost more pulse errors, so from here on even a perfect filter could not win.
-        window_end = run.preparation.end + int(time * 1e9)
-        floor = np.minimum(*(losses.without_noise(x, window_end) for x in (run, opposite)))
-        if not best_is_fragile and _of_all_groups(run, floor) > least - _LEAST_GAIN:
+    floors = _floors(sequencer, k, time, groups)
+    rated: dict[int, _Rating] = {}
+    for cycles in sorted(floors, key=floors.__getitem__):
+        if floors[cycles] > _contested([x.loss for x in rated.values() if not x.fragile]):
             break
-    assert best is not None
-    return best
+        rated[cycles] = _rate(sequencer, sequencer.run(k, time, cycles, groups), shots)
+    best, *others = (rated[cycles] for cycles in sorted(rated))
+    for other in others:
+        if (other.fragile, other.loss + _LEAST_GAIN) < (best.fragile, best.loss):
+            best = other
+    return best.run
+
+
+def _floors(
+    sequencer: Sequencer, k: Floats, time: float, groups: Groups | None
+) -> dict[int, float]:
+    """For each count of cycles, a loss that its `_Rating` cannot be below."""
+    flips = sequencer.flips_for(groups)
+    if sequencer.one_at_a_time or not isinstance(flips, SteadyFlips):
+        return dict.fromkeys(_CYCLE_COUNTS, 0.0)
+    (least,) = least_losses(sequencer, flips, np.array([k], float), time, _CYCLE_COUNTS)
+    floors = math.log(2) - np.logaddexp.reduce(-least, axis=1)
+    partition = flips.preparation.groups
+    return {c: _of_all_groups(partition, x) for c, x in zip(_CYCLE_COUNTS, floors, strict=True)}
+
+
+def _contested(losses: list[float]) -> float:
+    """The loss up to which a further run could change the choice among runs with these losses.
+
+    Fewer cycles win unless more gain `_LEAST_GAIN`, so a chain of such small steps counts.
+    """
+    reach = min(losses, default=math.inf)
+    for loss in sorted(losses):
+        if loss <= reach:
+            reach = loss + _LEAST_GAIN
+    return reach
 
 
 class _Rating(NamedTuple):
-    """A run and its `opposite`, which plays -k in half of the shots.
+    """A `run`, together with its opposite, which plays -k in half of the shots.
 
     Attributes:
         fragile: hum could invert a fringe.
@@ -121,7 +146,7 @@ class _Rating(NamedTuple):
     fragile: bool
     loss: float
     for_bias: float
-    opposite: Run
+    run: Run
 
 
 def _rate(sequencer: Sequencer, run: Run, shots: float | None = None) -> _Rating:
@@ -147,13 +172,14 @@ def _rate(sequencer: Sequencer, run: Run, shots: float | None = None) -> _Rating
             bias_squared += (np.abs(by_group(line.peak * odd)) ** 2 + strays) / 2
     # One line biases all groups together, so more groups average only the statistical error.
     parities = (shots or config.run.shots * config.platform.herald_rate) * len(run.groups)
-    total = _of_all_groups(run, loss + np.log1p(parities * np.exp(-2 * loss) * bias_squared) / 2)
-    return _Rating(fragile, total, total - _of_all_groups(run, loss), opposite)
+    for_bias = np.log1p(parities * np.exp(-2 * loss) * bias_squared) / 2
+    total = _of_all_groups(run.groups, loss + for_bias)
+    return _Rating(fragile, total, total - _of_all_groups(run.groups, loss), run)
 
 
-def _of_all_groups(run: Run, losses: Floats) -> float:
+def _of_all_groups(groups: Partition, losses: Floats) -> float:
     """One loss for those (groups,) of a run. A group's information goes as (size · contrast)²."""
     if len(losses) == 1:
         return float(losses[0])
-    weights = np.array([len(group) for group in run.groups]) ** 2
+    weights = np.array([len(group) for group in groups]) ** 2
     return -float(np.logaddexp.reduce(np.log(weights / weights.sum()) - 2 * losses)) / 2

@@ -9,12 +9,11 @@ import numpy as np
 from scipy.special import j0
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.config.groups import Partition
 from dfs_pulses.sequencing.contrast.hum import lines_of
 from dfs_pulses.sequencing.contrast.prediction import TINY, Prediction
 from dfs_pulses.sequencing.contrast.pulse_fields import PulseLoss
 from dfs_pulses.sequencing.contrast.sources import sources_of
-from dfs_pulses.sequencing.filter_function import FilterFunction
+from dfs_pulses.sequencing.filter_function import FilterFunction, Timeline
 from dfs_pulses.sequencing.preparation import Preparation
 from dfs_pulses.sequencing.schedule import Run, Sequencer
 
@@ -97,18 +96,23 @@ class Losses:
         times = np.where(preparation.playing, until - preparation.entered, 0.0)
         return np.asarray(times * self.t2_rates)
 
-    def without_noise(self, run: Run, until: Ints | int) -> Floats:
-        """(groups,) all but T2* and the fields, if the qubits were analysed at `until` ns."""
-        preparation = run.preparation
-        own = self.pulse_errors(preparation, run.timing.counts) + self.dephasing(preparation, until)
+    def without_noise(self, preparation: Preparation, flips: Ints, until: Ints | int) -> Floats:
+        """(groups,) all but T2* and the fields, for these flips and times of analysis (n,)."""
+        own = self.pulse_errors(preparation, flips) + self.dephasing(preparation, until)
         return np.asarray(sum(self._shared(preparation).fixed.values()) + preparation.by_group(own))
+
+    def in_pulses(self, preparation: Preparation, flips: Ints) -> Floats:
+        """(groups,) from fields during the pulses, if each qubit has this many flips (n,)."""
+        shared = self._shared(preparation)
+        return shared.in_gates + self._pulse_loss(preparation, shared.around_flips, flips)
 
     def in_window(self, run: Run) -> Floats:
         """(groups,) what cycles trade against each other: slow noise after the gate, and flips."""
         *_, flips, ends = run.filter.parts
         entry = replace(ends, times=run.begin[:, None])
-        noise = self._noise(FilterFunction((entry, flips, ends)), run.groups)
-        return self.without_noise(run, run.timing.analysis) + noise + _of_neighbours(run)
+        noise = self._noise(FilterFunction((entry, flips, ends)), run.preparation)
+        own = self.without_noise(run.preparation, run.timing.counts, run.timing.analysis)
+        return own + noise + _of_neighbours(run)
 
     def predict(self, run: Run) -> tuple[Prediction, ...]:
         """All losses of each group."""
@@ -124,15 +128,14 @@ class Losses:
         swings = np.abs(by_group(self._peaks * exposures))
         factors = j0(swings)
         uncertain, stray_squared = self._uncertain_couplings(run, np.abs(exposures) ** 2)
-        in_pulses = self._in_pulses(preparation, shared.around_flips, flips)
         losses = shared.fixed | {
             "pulse errors": by_group(self.pulse_errors(preparation, flips)),
             "T2": by_group(self.dephasing(preparation, run.timing.analysis)),
             "T2*": by_group((signs.steady * self.t2_star_rates) ** 2),
-            "noise": self._noise(signs, run.groups),
+            "noise": self._noise(signs, preparation),
             "hum": (-np.log(np.abs(factors) + TINY)).sum(axis=0),
             "uncertain couplings": uncertain,
-            "fields during pulses": shared.in_gates + in_pulses,
+            "fields during pulses": self.in_pulses(preparation, flips),
         }
         if self._sequencer.neighbours_only and self._platform.groups:
             losses["neighbours"] = _of_neighbours(run)
@@ -148,7 +151,7 @@ class Losses:
         )
 
     @cached_property
-    def _in_pulses(self) -> PulseLoss:
+    def _pulse_loss(self) -> PulseLoss:
         return PulseLoss(self._sequencer)
 
     def _shared(self, preparation: Preparation) -> _Prepared:
@@ -161,19 +164,16 @@ class Losses:
             self._prepared[preparation] = _Prepared(
                 fixed,
                 by_group(self._of_targets(preparation.targets)),
-                self._in_pulses.around_flips(preparation),
+                self._pulse_loss.around_flips(preparation),
             )
         return self._prepared[preparation]
 
-    def _noise(self, signs: FilterFunction, groups: Partition) -> Floats:
+    def _noise(self, signs: FilterFunction, preparation: Preparation) -> Floats:
         """(groups,) a Gaussian phase costs half its variance."""
-        stated = [(x.coupling * x.std, x.tau) for x in self.sources if x.std]
-        variances = np.zeros(len(groups))
-        for index, group in enumerate(groups if stated else ()):
-            qubits = np.array(group)
-            own = signs[qubits]
-            variances[index] = sum(own.shared_variance(rms[qubits], tau) for rms, tau in stated)
-        return variances / 2
+        groups = len(preparation.groups)
+        timeline = Timeline(signs, preparation.labels, groups)
+        variances = (timeline.variances(x.coupling * x.std, x.tau) for x in self.sources if x.std)
+        return sum(variances, np.zeros(groups)) / 2
 
     def _uncertain_couplings(self, run: Run, exposures_squared: Floats) -> tuple[Floats, Floats]:
         """(groups,) the loss from leaks that errors of positions and sensitivities would open.

@@ -59,6 +59,14 @@ class Preparation:
                 lengths[pulse.qubit] += pulse.length
         return lengths
 
+    @cached_property
+    def labels(self) -> Ints:
+        """(n,) the index of each qubit's group; 0 if it sits out, since it then senses nothing."""
+        labels = np.zeros(len(self.playing), dtype=int)
+        for index, group in enumerate(self.groups):
+            labels[list(group)] = index
+        return labels
+
     def by_group(self, values: NDArray[Any]) -> NDArray[Any]:
         """(…, groups) the sums of `values` (…, n) over the qubits of each group."""
         qubits, firsts = self._members
