@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from dfs_pulses.campaign.studies import study
     from dfs_pulses.config import Config, load_config
     from dfs_pulses.errors import InputError, InstrumentError
-    from dfs_pulses.estimation.scan import FringeFit, fringe
-    from dfs_pulses.experiment.records import Calibration
+    from dfs_pulses.experiment.calibration import Calibration
     from dfs_pulses.results.compiled import compile_programs
     from dfs_pulses.results.exports import export, to_xarray
     from dfs_pulses.results.page import figures, report
+    from dfs_pulses.scans.fringe import FringeFit, fringe
     from dfs_pulses.views.plan import Plan
     from dfs_pulses.views.result import Result
     from dfs_pulses.views.study import Study
@@ -60,8 +60,8 @@ __all__ = [
 _MODULES = {
     "errors": "InputError InstrumentError",
     "config": "Config load_config",
-    "estimation.scan": "FringeFit fringe",
-    "experiment.records": "Calibration",
+    "scans.fringe": "FringeFit fringe",
+    "experiment.calibration": "Calibration",
     "views.plan": "Plan",
     "views.result": "Result",
     "views.study": "Study",

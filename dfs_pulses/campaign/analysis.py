@@ -41,7 +41,7 @@ class Replay:
         self, order: Ints, readings: Ints, times: Floats, ended: float, valid: Bools
     ) -> None:
         """Take one more block, in the terms of `Shots`."""
-        self.acquisition.absorb(order, readings, times, ended, *([] if valid.all() else [valid]))
+        self.acquisition.absorb(order, readings, times, ended, valid)
         heralds = readings[valid, len(self._file.experiment.config.platform.detector_groups) :]
         self._failed_heralds += int((heralds == 0).any(axis=1).sum())
         self.invalid_shots += int((~valid).sum())
@@ -49,7 +49,9 @@ class Replay:
     def result(self, plan: Plan) -> Result:
         """What the shots so far show."""
         file, acquisition = self._file, self.acquisition
-        assessment = assess(acquisition.experiment, acquisition.estimator.conclude())
+        assessment = assess(
+            acquisition.experiment, acquisition.estimator.conclude(), str(file.path)
+        )
         notes = list(file.warnings())
         if file.meta["player"] == "import" and not assessment.reliable:
             notes.append(_MISMATCHED_TABLE)

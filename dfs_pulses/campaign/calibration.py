@@ -15,8 +15,8 @@ from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError
 from dfs_pulses.experiment import references
+from dfs_pulses.experiment.calibration import Calibration
 from dfs_pulses.experiment.experiment import Experiment
-from dfs_pulses.experiment.records import Calibration
 from dfs_pulses.instruments import Driver
 from dfs_pulses.instruments.rack import Incident, Rack
 from dfs_pulses.sequencing.forms.pulse_table import PulseRow, pulse_rows
@@ -133,7 +133,10 @@ class CalibrationRun:
         """A row for each `setting`, with its `source`. Those of the plan are as it lists them."""
         rows = Plan(self._experiment).settings()
         further = list(enumerate(self._schedules))[len(rows) :]
-        return rows + [{"setting": number, "source": int(each.source)} for number, each in further]
+        return rows + [
+            {"setting": number, "source": int(any(pulse.line == "source" for pulse in each.pulses))}
+            for number, each in further
+        ]
 
     def pulses(self, setting: int) -> list[PulseRow]:
         """The pulses of the setting with this number, in the order in which they start."""

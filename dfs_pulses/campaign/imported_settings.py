@@ -6,11 +6,11 @@ import numpy as np
 
 from dfs_pulses.arrays import Ints
 from dfs_pulses.errors import InputError
-from dfs_pulses.estimation.phasors import wrapped
-from dfs_pulses.estimation.scan import wrong_unit
-from dfs_pulses.estimation.sinusoid import Parities
+from dfs_pulses.estimation.fringes import wrapped
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.scans import as_scan
+from dfs_pulses.scans.misreading import misread
+from dfs_pulses.scans.parities import Parities
 from dfs_pulses.tables.shots import ShotTable
 
 _ROUNDING = 0.01  # in rad, or as a share of a time: what a table with three digits may be off by
@@ -55,7 +55,7 @@ def _as_scan(experiment: Experiment, table: ShotTable) -> tuple[Experiment, Ints
     _require_below(table, "vertex", vertex, vertices)
     if not chop and not source.all():
         raise InputError("it has shots with the source off; set chop = true under [sensing]")
-    record, settings = as_scan(experiment, vertex, source, experiment.config.qubits * table.phase)
+    record, settings = as_scan(experiment, vertex, source, table.phase)
     return replace(experiment, record=record), settings
 
 
@@ -72,13 +72,13 @@ def _require_radians(
 ) -> None:
     """Refuse a scan whose fringes are clearly those of phases in another unit."""
     assert table.phase is not None
-    parity = np.sign(experiment.outcomes(settings, readings, np.zeros(len(settings))).parity)
+    parity = np.sign(experiment.outcomes(settings, readings, np.zeros(len(settings))).parity[:, 0])
     parity[~table.valid] = 0
     fringes = experiment.settings.fringe[settings]
     for fringe in np.unique(fringes[parity != 0]):
         rows = (fringes == fringe) & (parity != 0)
         data = Parities.of(table.phase[rows], parity[rows].astype(int), table.repeats[rows])
-        for why in wrong_unit(data, experiment.config.qubits):
+        for why in misread(data, len(experiment.runs[fringe][1].groups[0])):
             raise InputError(why)
 
 

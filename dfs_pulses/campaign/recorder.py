@@ -117,9 +117,9 @@ class Recorder:
     def finished(self) -> bool:
         """A target is judged only at the end of a round, where there is a full fit."""
         estimator = self.acquisition.estimator
-        if estimator.shots >= self.goal.shots:
+        if estimator.tally.shots >= self.goal.shots:
             return True
-        round_is_over = 0 < estimator.shots == estimator.round.start
+        round_is_over = 0 < estimator.tally.shots == estimator.round.start
         return round_is_over and target_is_met(self.acquisition, self.goal.target)
 
     def ask(self, most: int) -> Ints | None:
@@ -149,7 +149,7 @@ class Recorder:
         if self._told is not None:
             with undisturbed():
                 told, self._told = self._told, None
-                estimate, std = self.acquisition.estimator.logged()
+                estimate, std = self.acquisition.logged()
                 self.file.append(Shots(**told._asdict(), estimate=estimate, std=std))
 
     def result(self) -> Result:

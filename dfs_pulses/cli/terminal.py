@@ -74,7 +74,7 @@ def _finite(data: Any) -> Any:
 @contextmanager
 def progress_bar(said: set[str]) -> Iterator[Callable[["Result", int], None]]:
     """A bar with live estimates, or lines for a log. New warnings are shown and put in `said`."""
-    from dfs_pulses.estimation.health import HARMLESS, PASSING
+    from dfs_pulses.health.assessment import HARMLESS, PASSING
 
     console = Console(stderr=True)
     bar = Progress(

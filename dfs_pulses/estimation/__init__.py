@@ -1,7 +1,7 @@
 """From outcomes to estimates. docs/how-it-works.md defines the terms, docs/estimation.md the steps.
 
-`readout` weighs each reading, and `tally` sums the shots up. For steady signals, `phasors` finds
-each fringe roughly, `ladder` counts its turns, `fit` refines the result, and `steering` chooses the
-next shots; `steady` runs these in rounds. For wandering signals, `tracking` takes their place.
-`health`, `drift` and `scatter` judge whether the result can be trusted.
+The `model` is a list of fringes. `readout` weighs each reading, `tally` sums the shots up, and
+`fringes` fits each fringe by itself. For steady signals, `ladder` counts the turns and `fit` makes
+amplitudes of the phases; `steady` runs these in rounds. For wandering signals, `tracking` takes
+their place. Both tell `steering` what they need of the next shots.
 """

@@ -1,13 +1,12 @@
 """What every estimator does, whether the signals hold still or wander."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 from dfs_pulses.arrays import Floats
-from dfs_pulses.estimation.fit import Fit
-from dfs_pulses.estimation.inversion import Apparatus
-from dfs_pulses.estimation.ladder import VertexPhases
+from dfs_pulses.estimation.fringes import Fringes
+from dfs_pulses.estimation.ladder import Phases
+from dfs_pulses.estimation.steering import Needs
 from dfs_pulses.estimation.tally import Outcomes, Tally
 
 LONGEST_ROUND = 10_000  # shots; longer rounds would save no time, and use more memory
@@ -19,27 +18,26 @@ class Conclusion:
 
     Attributes:
         value, covariance: (s,) and (s, s) of the amplitudes, as far as the model fixes them.
-        contrast, contrast_std: (F,) of each fringe, as measured.
         ambiguous: whether some phase may still be off by whole turns.
-        gain: (s, V) how the amplitudes move with each vertex's phase.
-        spare: what is left of each vertex's phase once the signals' part is taken off.
-        apparatus: what the data say of the apparatus' phase.
+        response: (s, L) how the amplitudes move with the phases of the longest fringes.
+        spare: what is left of those phases once the signals' part is taken off.
         tally: the shots, summed up.
-        fit: the joint fit, if all signals hold still.
-        findings: the estimator's own warnings, by kind.
+        fringes: each fringe's own fit to the tally.
+        foretold: (F,) the phase that each fringe should have there, by all that is known.
+        crowding: (s,) how many times larger the variances are because groups err together.
+        losses: the shots in which a filter had lost the fringe, each time.
     """
 
     value: Floats
     covariance: Floats
-    contrast: Floats
-    contrast_std: Floats
     ambiguous: bool
-    gain: Floats
-    spare: VertexPhases
-    apparatus: Apparatus
+    response: Floats
+    spare: Phases
     tally: Tally
-    fit: Fit | None = None
-    findings: Mapping[str, str] = field(default_factory=dict)
+    fringes: Fringes
+    foretold: Floats
+    crowding: Floats | float = 1.0
+    losses: tuple[range, ...] = ()
 
 
 class Estimator(Protocol):
@@ -47,24 +45,23 @@ class Estimator(Protocol):
 
     Where a round ends depends on the outcomes before it alone. So does every rate and every logged
     estimate, however the shots were cut into blocks or interrupted.
+
+    Attributes:
+        tally: the shots that have been absorbed.
+        round: the shots of the round under way. A block must not reach beyond it.
     """
 
-    @property
-    def shots(self) -> int:
-        """How many have been absorbed."""
+    tally: Tally
+    round: range
 
-    @property
-    def round(self) -> range:
-        """The shots of the round under way. A block must not reach beyond it."""
-
-    def rates(self) -> Floats:
-        """(settings,) for the round under way."""
+    def needs(self) -> Needs:
+        """Of the round under way."""
 
     def absorb(self, block: Outcomes) -> None:
-        """Take a block, and do only the work that `round` and `rates` need."""
+        """Take a block, and do only the work that `round` and `needs` call for."""
 
     def logged(self) -> tuple[Floats, Floats]:
-        """The estimate and its error (shots, signals) after each shot of the newest block."""
+        """The estimate and its variance (shots, signals) after each shot of the newest block."""
 
     def conclude(self) -> Conclusion:
         """The best estimate from all shots so far."""

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dfs_pulses.arrays import Bools, Floats
-from dfs_pulses.estimation.model import Ladder, Model
-from dfs_pulses.estimation.phasors import NetPhases
+from dfs_pulses.estimation.fringes import CLEAR, Fringes, less_reference
+from dfs_pulses.estimation.model import Model
 
-CLEAR = 12.0  # (contrast / its error)² from which a fringe's phase is taken at face value
 _TURNS = range(-2, 3)  # the candidates that a rung weighs, in turns from the nearest
 _TOO_WIDE = 16.0  # rad²: a belief this wide reaches beyond those candidates
 _SURELY_NOISE = 0.9  # a rung that is this likely to show no fringe at all is skipped
@@ -20,15 +19,15 @@ _ONE_TURN = 1.5  # a turn stands out if the other candidates add less than half 
 
 
 @dataclass(frozen=True)
-class VertexPhases:
-    """Each vertex's `phase` (V,) at its longest time, whole turns included, and its `variance`.
+class Phases:
+    """The `phase` (L,) of each of the longest fringes, whole turns included, and its `variance`.
 
-    A vertex is `locked` if one turn stands out. Otherwise the variance spans the candidates.
+    A phase is `counted` if one turn stands out. Otherwise the variance spans the candidates.
     """
 
     phase: Floats
     variance: Floats
-    locked: Bools
+    counted: Bools
 
 
 @dataclass(frozen=True)
@@ -46,31 +45,25 @@ class _Belief:
         )
 
 
-def unwrap(model: Model, rungs: NetPhases) -> VertexPhases:
-    """Climb the ladder of every vertex."""
-    tops = [_climb(model, ladder, rungs) for ladder in model.signal_ladders]
-    one_turn = np.array([top.variance < _ONE_TURN * top.variance_in_turn for top in tops])
-    return VertexPhases(
-        phase=np.array([top.mean for top in tops]),
-        variance=np.array([top.variance for top in tops]),
-        locked=one_turn & (rungs.significance[model.longest] > CLEAR),
-    )
-
-
-def _climb(model: Model, ladder: Ladder, rungs: NetPhases) -> _Belief:
-    """The belief about the phase at the longest time, after all rungs."""
-    reach = float(model.reach[ladder.vertex])
-    belief = _Belief(0.0, reach**2 / 3)  # the moments of an even spread over ± reach
-    for fringe in ladder.fringes:
-        share = float(model.time_share[fringe])
-        belief = _weigh_rung(
-            belief.at(share),
-            bounds=reach * share if fringe == ladder.fringes[0] else None,
-            angle=float(rungs.angle[fringe]),
-            angle_variance=float(rungs.variance[fringe]),
-            chance_of_noise=math.exp(-rungs.significance[fringe] / 2),
-        ).at(1 / share)
-    return belief
+def count_turns(model: Model, fringes: Fringes) -> Phases:
+    """Climb the ladder of every group of every vertex."""
+    angle, angle_variance, significance = less_reference(fringes, model.reference)
+    tops = []
+    for rungs, reach in zip(model.rungs, model.reach.tolist(), strict=True):
+        belief = _Belief(0.0, reach**2 / 3)  # the moments of an even spread over ± reach
+        for fringe in rungs:
+            share = float(model.time_share[fringe])
+            belief = _weigh_rung(
+                belief.at(share),
+                bounds=reach * share if fringe == rungs[0] else None,
+                angle=float(angle[fringe]),
+                angle_variance=float(angle_variance[fringe]),
+                chance_of_noise=math.exp(-significance[fringe] / 2),
+            ).at(1 / share)
+        tops.append((belief.mean, belief.variance, belief.variance_in_turn))
+    phase, variance, variance_in_turn = np.array(tops).T
+    one_turn = variance < _ONE_TURN * variance_in_turn
+    return Phases(phase, variance, counted=one_turn & (significance[model.longest] > CLEAR))
 
 
 def _weigh_rung(

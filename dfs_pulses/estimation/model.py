@@ -1,4 +1,4 @@
-"""What the estimator knows about the settings: which phase each of them measures."""
+"""What the estimator knows: a list of fringes, each with a phase that is linear in the signals."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,165 +6,126 @@ from functools import cached_property
 import numpy as np
 
 from dfs_pulses.arrays import Bools, Floats, Ints
-from dfs_pulses.estimation.settings import Settings
 
 UNWRAPPED_PHASE = 0.75 * np.pi  # up to ± this, one fringe fixes a phase with room to spare
-# Of the information, with a chopped source: each phase is a difference of two from half the shots.
-CHOPPED_SHARE = 1 / 4
 _ROUNDING = 1e-6  # of a combination's length: what may lie outside the span by rounding alone
-_LEAST_WEIGHT = 1e-24  # of the largest, so that a vertex without contrast cannot divide by zero
+_LEAST_WEIGHT = 1e-24  # of the largest, so that a fringe without contrast cannot divide by zero
+
+
+@dataclass(frozen=True)
+class Probes:
+    """A probe is one fringe at one analysis phase. Columns are (probes,), sorted by `fringe`.
+
+    The mean parity is C cos(φ + `theta`). A `sign` of -1 says that -k is played at -θ, which is the
+    same fringe. A setting plays one probe for each of its groups.
+    """
+
+    fringe: Ints
+    theta: Floats
+    sign: Ints
 
 
 @dataclass(frozen=True)
 class Ladder:
-    """The fringes of one vertex with the source on, or off, by rising sensing time.
+    """The `fringes` (rungs, groups) of one vertex by rising time, with the source on or off.
 
-    `rate` is the ladder's share of all shots.
+    The groups of a rung are measured in the same shots. `rate` is the ladder's share of all shots.
     """
 
-    vertex: int
-    source: bool
-    check: bool
     fringes: Ints
     rate: float
-
-    @property
-    def top(self) -> int:
-        """The fringe with the longest sensing time."""
-        return int(self.fringes[-1])
 
 
 @dataclass(frozen=True)
 class Model:
-    """F fringes measure s signals with amplitudes α, through V vertices and perhaps some checks.
-
-    The vertices may fix only r combinations of the signals. So the estimator works on a `point`,
-    whose first r entries β give α = scale · (span @ β). With a chopped source, each fringe with
-    the source off adds one entry: the steady phase that it shares with its partner.
+    """F fringes measure s signals. L of them are `longest`: one for each group of each vertex.
 
     Attributes:
-        settings: the table of settings.
-        slopes: (F, s) the phase of fringe f is slopes[f] · α; zero with the source off.
+        probes: the analysis phases of every fringe.
+        ladders: those of the vertices, and then those of the checks.
+        names: (F,) for messages.
+        time: (F,) the sensing time, in seconds.
+        slopes: (F, s) the signals' amplitudes α add slopes @ α to the phases.
+        longest, checks: the fringes at the longest time that feel the signals, or test the model.
+        reference: (F,) the fringe whose phase is subtracted from this one's, or -1 for none.
+        detectors: (F, most) the detectors whose readings make up each parity, filled up with -1.
         contrast: (F,) as predicted or calibrated.
         intact_contrast: (F,) what each fringe shows unless something unforeseen acts on it.
         quiet_contrast: (F,) what it would show without noise and hum; infinite if not known.
-        fragile: (F,) whether the stated hum is strong enough to invert the fringe.
         open_to_hum: (F,) whether hum of the listed shapes could invert it, for all that is known.
-        rates: (V + checks,) each vertex's share of all shots.
-        reach: (V,) the largest phase that the ranges allow at each vertex's longest time.
+        reach: (L,) the largest phase that the ranges allow.
         scale: (s,) the amplitudes that give phases of order one.
-        span: (s, r) with orthonormal columns.
+        span: (s, r) orthonormal columns. The fringes fix β (r,), where α = scale · span @ β.
     """
 
-    settings: Settings
+    probes: Probes
+    ladders: tuple[Ladder, ...]
+    names: tuple[str, ...]
+    time: Floats
     slopes: Floats
+    longest: Ints
+    checks: Ints
+    reference: Ints
+    detectors: Ints
     contrast: Floats
     intact_contrast: Floats
     quiet_contrast: Floats
-    fragile: Bools
     open_to_hum: Bools
-    rates: Floats
     reach: Floats
     scale: Floats
     span: Floats
 
     @cached_property
-    def first_setting(self) -> Ints:
-        """(F,) the number of each fringe's first setting."""
-        return np.flatnonzero(np.diff(self.settings.fringe, prepend=-1))
+    def first_probe(self) -> Ints:
+        """(F,) the number of each fringe's first probe."""
+        return np.flatnonzero(np.diff(self.probes.fringe, prepend=-1))
 
     @cached_property
     def phases(self) -> Ints:
         """(F,) how many analysis phases each fringe has."""
-        return np.bincount(self.settings.fringe)
-
-    @cached_property
-    def vertex(self) -> Ints:
-        """(F,) each fringe's vertex."""
-        return self.settings.vertex[self.first_setting]
-
-    @cached_property
-    def time(self) -> Floats:
-        """(F,) each fringe's sensing time, in seconds."""
-        return self.settings.time[self.first_setting]
-
-    @cached_property
-    def source(self) -> Bools:
-        """(F,) whether the source is on."""
-        return self.settings.source[self.first_setting]
-
-    @cached_property
-    def check(self) -> Bools:
-        """(F,) whether the fringe belongs to a check."""
-        return self.settings.check[self.first_setting]
-
-    @property
-    def chopped(self) -> bool:
-        return not self.source.all()
-
-    @cached_property
-    def ladders(self) -> tuple[Ladder, ...]:
-        """In the order of the fringes. A chopped vertex has two, which share its shots evenly."""
-        states = (True, False) if self.chopped else (True,)
-        ladders = []
-        for vertex, rate in enumerate(self.rates.tolist()):
-            for source in states:
-                fringes = np.flatnonzero((self.vertex == vertex) & (self.source == source))
-                check = bool(self.check[fringes[0]])
-                ladders.append(Ladder(vertex, source, check, fringes, rate / len(states)))
-        return tuple(ladders)
+        return np.bincount(self.probes.fringe)
 
     @cached_property
     def signal_ladders(self) -> tuple[Ladder, ...]:
-        """(V,) those that feel the signals."""
-        return tuple(ladder for ladder in self.ladders if ladder.source and not ladder.check)
+        """Those that end in the `longest` fringes."""
+        return tuple(ladder for ladder in self.ladders if ladder.fringes[-1, 0] in self.longest)
+
+    @cached_property
+    def rungs(self) -> list[Ints]:
+        """For each of the `longest`, the fringes of the same group and vertex by rising time."""
+        return [column for ladder in self.signal_ladders for column in ladder.fringes.T]
+
+    @cached_property
+    def top(self) -> Ints:
+        """(F,) the same group's fringe at the longest time."""
+        return np.concatenate([np.tile(x.fringes[-1], len(x.fringes)) for x in self.ladders])
 
     @cached_property
     def time_share(self) -> Floats:
-        """(F,) each fringe's sensing time, and so its phase, over that of its ladder's top."""
-        return np.concatenate([self.time[x.fringes] / self.time[x.top] for x in self.ladders])
+        """(F,) each fringe's sensing time, and so its phase, over that of its `top`."""
+        return np.asarray(self.time / self.time[self.top])
 
     @cached_property
-    def longest(self) -> Ints:
-        """(V,) each vertex's fringe at the longest time, with the source on."""
-        return np.array([ladder.top for ladder in self.signal_ladders])
+    def rate(self) -> Floats:
+        """(F,) the share of all shots that each fringe's ladder has."""
+        return np.concatenate([np.full(x.fringes.size, x.rate) for x in self.ladders])
 
     @cached_property
-    def checks(self) -> Ints:
-        """(checks,) each check's fringe with the source on."""
-        return np.flatnonzero(self.check & self.source)
+    def lever(self) -> Floats:
+        """(F, s) the slopes with which a single shot counts.
 
-    @cached_property
-    def partner(self) -> Ints:
-        """(F,) the same vertex and time with the source switched; itself if nothing is chopped."""
-        partner = np.arange(len(self.source))
-        if self.chopped:
-            on, off = np.flatnonzero(self.source), np.flatnonzero(~self.source)
-            partner[on], partner[off] = off, on
-        return partner
-
-    @cached_property
-    def references(self) -> Ints:
-        """The fringes with the source off whose steady phases are entries of the point."""
-        return np.flatnonzero(~self.source & ~self.check)
-
-    @cached_property
-    def signal_design(self) -> Floats:
-        """(F, r) each fringe's phase per unit of β."""
-        return self.slopes @ (self.scale[:, None] * self.span)
-
-    @cached_property
-    def design(self) -> Floats:
-        """(F, entries) each fringe's phase is design @ point."""
-        shared = np.zeros((len(self.source), len(self.references)))
-        for column, fringe in enumerate(self.references):
-            shared[[fringe, self.partner[fringe]], column] = 1
-        return np.hstack([self.signal_design, shared])
+        A fringe and its reference have equally many shots, and only their difference counts. So
+        each has half the slopes, and the reference has them with the opposite sign.
+        """
+        lever, paired = self.slopes.copy(), self.reference >= 0
+        lever[paired] /= 2
+        lever[self.reference[paired]] = -lever[paired]
+        return lever
 
     @cached_property
     def basis(self) -> Floats:
-        """(s, entries) the amplitudes are basis @ point."""
-        return np.pad(self.scale[:, None] * self.span, ((0, 0), (0, len(self.references))))
+        """(s, r) the amplitudes are basis @ β."""
+        return np.asarray(self.scale[:, None] * self.span)
 
     @cached_property
     def estimable(self) -> Bools:
@@ -182,26 +143,20 @@ class Model:
         outside = vector - self.span @ (self.span.T @ vector)
         return bool(np.linalg.norm(outside) <= _ROUNDING * np.linalg.norm(vector))
 
-    def per_fringe(self, values: Floats) -> Floats:
-        """Sum the last axis, which runs over settings, within each fringe."""
-        return np.add.reduceat(values, self.first_setting, axis=-1)
+    def phase_information(self, contrast: Floats) -> Floats:
+        """(L,) what a shot of the campaign tells of each phase, at this `contrast` (F,)."""
+        own = np.append(self.rate * contrast**2 + 1e-300, np.inf)
+        return np.asarray(1 / (1 / own[self.longest] + 1 / own[self.reference[self.longest]]))
 
-    def gain(self, weights: Floats) -> Floats:
-        """(s, V) how the amplitudes move with each vertex's phase, in a weighted linear fit.
-
-        With `weights` (V,) the phases' inverse variances, gain / weights @ gainᵀ is the covariance.
-        """
+    def response(self, weights: Floats) -> Floats:
+        """(s, L) how the amplitudes move with each phase, in a fit with these `weights` (L,)."""
         roots = np.sqrt(np.maximum(weights, _LEAST_WEIGHT * weights.max()))
-        inverse = np.linalg.pinv(self.signal_design[self.longest] * roots[:, None], rcond=0)
-        return np.asarray((self.scale[:, None] * self.span) @ inverse * roots)
+        inverse = np.linalg.pinv(self.slopes[self.longest] @ self.basis * roots[:, None], rcond=0)
+        return np.asarray(self.basis @ inverse * roots)
 
     def covariance(self, weights: Floats) -> Floats:
-        """(s, s) from the inverse variances `weights` (V,) of the vertices' phases."""
-        gain = self.gain(weights)
-        return np.asarray(gain / np.maximum(weights, _LEAST_WEIGHT * weights.max()) @ gain.T)
-
-    def describe(self, fringe: int) -> str:
-        """A fringe's name in messages."""
-        kind = "check" if self.check[fringe] else "vertex"
-        source = "" if self.source[fringe] else " with the source off"
-        return f"{kind} {self.vertex[fringe]} at {self.time[fringe]:.3g} s{source}"
+        """(s, s) from the inverse variances `weights` (L,) of the phases."""
+        response = self.response(weights)
+        return np.asarray(
+            response / np.maximum(weights, _LEAST_WEIGHT * weights.max()) @ response.T
+        )

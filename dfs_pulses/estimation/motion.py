@@ -18,14 +18,11 @@ class Motion:
     """One entry a signal.
 
     Attributes:
-        names, units: for messages.
         mean_std: how far from zero the mean may lie, as a standard deviation.
         wander: the rms deviation from the mean; zero for a steady signal.
         correlation_time: of that deviation, in seconds; infinite for a steady signal.
     """
 
-    names: tuple[str, ...]
-    units: tuple[str, ...]
     mean_std: Floats
     wander: Floats
     correlation_time: Floats
@@ -94,6 +91,12 @@ class Belief:
         self._prior_variance = motion.prior_variance
         self.mean = np.zeros(len(motion.prior_variance))
         self.covariance = np.diag(motion.prior_variance)
+
+    def wait(self, kept: Floats, added: Floats) -> None:
+        """Let one of the steps of `Motion.over` pass."""
+        self.mean *= kept
+        self.covariance *= kept[:, None] * kept
+        self.covariance.flat[:: len(kept) + 1] += added
 
     def forget(self, entries: Bools) -> None:
         """Go back to knowing nothing of these entries."""

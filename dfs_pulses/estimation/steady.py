@@ -1,22 +1,28 @@
 """The running estimate of steady signals: a full fit after each round, and a step for each shot."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.estimation.estimator import LONGEST_ROUND, Conclusion
-from dfs_pulses.estimation.fit import Fit, contrast_errors, fit, influence
-from dfs_pulses.estimation.inversion import Apparatus
+from dfs_pulses.estimation.fit import Fit, fit, influence
+from dfs_pulses.estimation.fringes import CLEAR, TINY, Fringes
+from dfs_pulses.estimation.inversion import EVIDENCE_TO_STEER_FOR, undecided
 from dfs_pulses.estimation.model import Model
-from dfs_pulses.estimation.phasors import TINY, phasors_of
-from dfs_pulses.estimation.steering import steer
+from dfs_pulses.estimation.steering import Needs
 from dfs_pulses.estimation.tally import Outcomes, Tally
 
 # The shots in a round that starts below each shot number. Rounds grow as the estimate settles.
 _ROUNDS = {200: 50, 600: 100, 1000: 200, 2000: 250, 5000: 500, 10**4: 1000, 50_000: 2500}
-_MOST_VALUES = 10**6  # in the information matrices that are held at once, one for each shot
+
+# A fringe is misread with the chance exp(-significance / 2).
+CERTAIN = 30.0  # what a short rung needs, so that a wrong turn is no longer a concern
+_AIMABLE = 6.0  # from here on, the phase is known well enough to aim at the slope
+_MISREAD_VARIANCE = 20.0  # rad²: what a misread fringe costs, with a margin for rare bad luck
+_FASTEST_GROWTH = 0.5  # of how well a fringe is tested, in one round
+_FIRST_TESTS = 3.0  # added to that, so that a fringe without shots gets some
+_LEAST_TESTS = 0.003  # of its ladder's shots, with which each rung is watched for good
 
 
 def round_from(start: int) -> range:
@@ -25,43 +31,40 @@ def round_from(start: int) -> range:
     return range(start, start + next(sizes, LONGEST_ROUND))
 
 
-class _Round:
-    """The `blocks` of one round, and the tally of all shots `before` it."""
+def steady_needs(model: Model, fringes: Fringes, round_weight: Floats) -> Needs:
+    """Test each fringe until it is certain, in a round that adds `round_weight` to Σ Λ²."""
+    # At the longest time, take only enough to keep a misread fringe out of the error bar.
+    at_top = np.maximum(CLEAR, 2 * np.log(_MISREAD_VARIANCE / fringes.variance))
+    wanted = np.where(model.time_share == 1, at_top, CERTAIN)
+    growth = np.clip(wanted / (fringes.significance + TINY) - 1, 0, _FASTEST_GROWTH)
+    growth[undecided(model, fringes, EVIDENCE_TO_STEER_FOR)] = _FASTEST_GROWTH
+    missing = growth * fringes.tested + _FIRST_TESTS * (growth > 0)
+    # Evenly spread shots put half of their information into the test.
+    tests = np.maximum(2 * missing / (round_weight * model.rate), _LEAST_TESTS)
+    return Needs(tests, np.ones(len(tests), bool), fringes.phase, fringes.significance > _AIMABLE)
 
-    def __init__(self, model: Model, before: Tally, start: int) -> None:
-        self._model, self.before, self.shots = model, before, round_from(start)
-        self.blocks: list[Outcomes] = []
-        self._blocks_stepped = 0
 
-    @cached_property
-    def fit(self) -> Fit:
-        """To the shots before this round."""
-        return fit(self._model, self.before)
+class _Steps:
+    """One Newton step from a `start` for each later shot, with all scores up to that shot."""
 
-    def newest_steps(self) -> tuple[Floats, Floats]:
-        """The amplitudes and their variances (shots, signals) after each of the newest shots."""
-        if not self._blocks_stepped:
-            self._score, self._information = np.zeros(len(self.fit.point)), self.fit.information
-        for block in self.blocks[self._blocks_stepped :]:
-            score, information = influence(self._model, self.fit, block.setting, block.parity)
-            design = self._model.design[self._model.settings.fringe[block.setting]]
-            size = max(1, _MOST_VALUES // self._information.size)
-            parts = [slice(start, start + size) for start in range(0, len(score), size)]
-            steps = [self._step(design[part], score[part], information[part]) for part in parts]
-        self._blocks_stepped = len(self.blocks)
-        values, variances = zip(*steps, strict=True)
-        return np.concatenate(values), np.concatenate(variances)
+    def __init__(self, model: Model, start: Fit, crowding: Floats) -> None:
+        self._model, self.start, self._crowding = model, start, crowding
+        self.waiting: list[Outcomes] = []
+        self._score, self._information = np.zeros(len(start.point)), start.information
 
-    def _step(self, design: Floats, score: Floats, information: Floats) -> tuple[Floats, Floats]:
-        """One Newton step from the fit for each shot, with the round's scores up to that shot."""
-        squares = design[:, :, None] * design[:, None, :]
-        scores = _running_sum(self._score, design * score[:, None])
-        informations = _running_sum(self._information, squares * information[:, None, None])
-        self._score, self._information = scores[-1], informations[-1]
+    def newest(self) -> tuple[Floats, Floats]:
+        """The amplitudes and their variances (shots, signals) along the last `waiting` block."""
+        for block in self.waiting:
+            score, information, lever = influence(self._model, self.start, block)
+            scores = _running_sum(self._score, (score[..., None] * lever).sum(axis=1))
+            squares = np.einsum("ng,ngi,ngj->nij", information, lever, lever)
+            informations = _running_sum(self._information, squares)
+            self._score, self._information = scores[-1], informations[-1]
+        self.waiting = []
         covariances, basis = np.linalg.inv(informations), self._model.basis
-        points = self.fit.point + np.einsum("nij,nj->ni", covariances, scores)
+        points = self.start.point + np.einsum("nij,nj->ni", covariances, scores)
         variances = np.einsum("nij,sij->ns", covariances, basis[:, :, None] * basis[:, None, :])
-        return np.einsum("ni,si->ns", points, basis), variances
+        return np.einsum("ni,si->ns", points, basis), variances * self._crowding
 
 
 def _running_sum(start: Floats, terms: Floats) -> Floats:
@@ -72,59 +75,73 @@ def _running_sum(start: Floats, terms: Floats) -> Floats:
 class SteadyEstimator:
     """An `Estimator` whose rounds end at fixed shot numbers.
 
-    `efficiency` is the share of the information that readout and heralding keep.
+    `efficiency` (F,) is the share of the information that readout and heralding keep.
     """
 
-    def __init__(self, model: Model, efficiency: float) -> None:
-        self._model, self._efficiency, self.shots = model, efficiency, 0
-        self._round = _Round(model, Tally.empty(len(model.settings)), 0)
-        self._round_of_newest = self._round
+    def __init__(self, model: Model, tally: Tally, efficiency: Floats) -> None:
+        self._model, self.tally, self._efficiency = model, tally, efficiency
+        self.round = round_from(0)
+        self._steps = self._newest_steps = _Steps(
+            model, fit(model, tally), np.ones(len(model.scale))
+        )
+        self._shared = np.zeros_like(self._steps.start.information)
 
-    @property
-    def round(self) -> range:
-        return self._round.shots
-
-    def rates(self) -> Floats:
-        phasors = phasors_of(self._model, self._round.before.sums)
-        return steer(self._model, phasors, len(self.round), self._efficiency)
+    def needs(self) -> Needs:
+        weight = len(self.round) * self._efficiency
+        return steady_needs(self._model, self._steps.start.fringes, weight)
 
     def absorb(self, block: Outcomes) -> None:
-        current = self._round_of_newest = self._round
-        current.blocks.append(block)
-        self.shots += len(block.setting)
-        if self.shots >= current.shots.stop:
-            self._round = _Round(self._model, current.before.plus(current.blocks), self.shots)
+        self.tally.add(block, block.parity)
+        self._newest_steps = self._steps
+        self._steps.waiting.append(block)
+        if block.parity.shape[1] > 1:
+            self._add_shared_errors(block)
+        if self.tally.shots >= self.round.stop:
+            self.round = round_from(self.tally.shots)
+            found = fit(self._model, self.tally)
+            self._steps = _Steps(self._model, found, self._covariance(found)[1])
+
+    def _add_shared_errors(self, block: Outcomes) -> None:
+        """Noise that reaches several groups of a shot makes them err together.
+
+        That adds the products of different groups' scores to the variance of the total score.
+        """
+        score, _, lever = influence(self._model, self._steps.start, block)
+        each = score[..., None] * lever
+        others = each.sum(axis=1, keepdims=True) - each
+        self._shared = _running_sum(self._shared, np.einsum("ngi,ngj->nij", each, others))[-1]
+
+    def _covariance(self, found: Fit) -> tuple[Floats, Floats]:
+        """(s, s) of the amplitudes, and by what factors (s,) shared errors have raised it.
+
+        They are never let lower it: few shots could do so by chance.
+        """
+        basis, inverse = self._model.basis, np.linalg.inv(found.information)
+        apart = basis @ inverse @ basis.T
+        shared = np.diag(basis @ inverse @ self._shared @ inverse @ basis.T)
+        crowding = 1 + np.maximum(shared, 0) / np.maximum(np.diag(apart), 1e-300)
+        return apart * np.sqrt(np.outer(crowding, crowding)), crowding
 
     def logged(self) -> tuple[Floats, Floats]:
-        values, variances = self._round_of_newest.newest_steps()
-        if self._round_of_newest is not self._round:  # a round's last shot gets the full fit
-            values[-1], covariance = self._round.fit.signals(self._model)
-            variances[-1] = np.diag(covariance)
-        return values + self._model.hidden, np.sqrt(variances) + self._model.hidden
+        values, variances = self._newest_steps.newest()
+        if self._newest_steps is not self._steps:  # a round's last shot gets the full fit
+            values[-1] = self._model.basis @ self._steps.start.point
+            variances[-1] = np.diag(self._covariance(self._steps.start)[0])
+        return values, variances
 
     def conclude(self) -> Conclusion:
-        model, current = self._model, self._round
-        tally = current.before.plus(current.blocks)
-        found = fit(model, tally) if current.blocks else current.fit
-        value, covariance = found.signals(model)
-        vertices = found.vertices
+        model, is_fitted = self._model, self.tally.shots == self.round.start
+        found = self._steps.start if is_fitted else fit(model, self.tally)
+        value, phases = model.basis @ found.point, found.phases
+        covariance, crowding = self._covariance(found)
         return Conclusion(
             value=value,
             covariance=covariance,
-            contrast=found.contrast,
-            contrast_std=contrast_errors(model, found, tally),
             ambiguous=found.ambiguous,
-            gain=model.gain(1 / vertices.variance),
-            spare=replace(vertices, phase=vertices.phase - model.slopes[model.longest] @ value),
-            apparatus=_apparatus(model, found, tally),
-            tally=tally,
-            fit=found,
+            response=model.response(1 / phases.variance),
+            spare=replace(phases, phase=phases.phase - model.slopes[model.longest] @ value),
+            tally=self.tally,
+            fringes=found.fringes,
+            foretold=found.foretold,
+            crowding=crowding,
         )
-
-
-def _apparatus(model: Model, found: Fit, tally: Tally) -> Apparatus:
-    """Regress the residual parities on the fringes' slopes, with the sign of each setting's k."""
-    (mean, slope), (signal, weight) = found.parities(model), tally.sums
-    information = float(weight @ slope**2) + TINY
-    score = float((model.settings.sign * (signal - weight * mean)) @ slope)
-    return Apparatus(score / information, information)

@@ -1,19 +1,15 @@
-"""All that the estimator keeps of past shots. Its size does not grow with their number."""
+"""All that is kept of past shots. Its size does not grow with their number."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
 from dfs_pulses.arrays import Bools, Floats, Ints
+from dfs_pulses.estimation.fringes import moments
+from dfs_pulses.estimation.model import Model
 
-# The bins of a shot's weight Λ are finest near ±1, where log(1 + x Λ) bends most.
-_SIZES = np.array([0.25, 0.5, 0.7, 0.85, 0.95, 0.99])
-_EDGES = np.concatenate([-_SIZES[::-1], [0], _SIZES])
-_BINS = len(_EDGES) + 1
-_NEIGHBOURS = 16  # consecutive shots, within which even a fast drift hardly moves a phase
-_EPOCHS = 32  # enough to place a fault or a drift in time
+_MOST_STRETCHES = 128  # enough to place a fault in time, and to follow a drift of ten fringes
+_FIRST_LENGTH = 8  # shots in a stretch; it doubles whenever all stretches are full
 
 
 @dataclass(frozen=True)
@@ -21,116 +17,82 @@ class Outcomes:
     """Consecutive shots, as the estimator sees them.
 
     Attributes:
-        setting: (shots,) what was played.
-        weights: (shots, detectors) the λ of each reading.
-        kept: (shots,) false after a failed herald.
+        probe: (shots, groups) what each group played.
+        kept: (shots, groups) false for a failed herald, a shot that is not valid, or no group.
+        parity: (shots, groups) Λ = Π λ over the group's detectors, and zero unless it is kept.
+        answers: (shots, measurements) +1 for a reading that points to |0⟩ and for a herald's
+            success, -1 for the opposite, and 0 for one that has no part in any parity.
         time: (shots,) when each shot began, in seconds of lab time.
     """
 
-    setting: Ints
-    weights: Floats
+    probe: Ints
     kept: Bools
+    parity: Floats
+    answers: Ints
     time: Floats
 
-    @property
-    def parity(self) -> Floats:
-        """(shots,) Λ = Π λ, and zero after a failed herald."""
-        return np.asarray(self.weights.prod(axis=1) * self.kept)
 
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        names = [field.name for field in fields(cls)]
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+class Tally:
+    """Sums that do not depend on where blocks end, not even by rounding.
 
-
-@dataclass(frozen=True)
-class Epoch:
-    """A stretch of the campaign. `sums` (2, settings) are those of Λ and of Λ².
-
-    `kept` of its `shots` were heralded, and `ones` (detectors,) counts their odd readings.
+    Attributes:
+        shots: how many were played.
+        by_probe: (4, probes) the `moments` of the parities.
+        by_stretch: (4, stretches, F) the same for stretches of `length` shots.
+        answers: (2, stretches, measurements) how many each gave, and their sum.
+        lone: (probes, most) the sum of the answers of each of the fringe's detectors.
+        begun: (stretches,) the lab time of each stretch's first shot; `elapsed` is the last shot's.
     """
 
-    shots: int
-    kept: int
-    sums: Floats
-    ones: Floats
+    def __init__(self, model: Model, measurements: int) -> None:
+        self._model, probes = model, len(model.probes.fringe)
+        self.shots, self.length, self.elapsed = 0, _FIRST_LENGTH, 0.0
+        self.by_probe = np.zeros((4, probes), dtype=complex)
+        self.by_stretch = np.zeros((4, _MOST_STRETCHES, len(model.time)), dtype=complex)
+        self.answers = np.zeros((2, _MOST_STRETCHES, measurements), dtype=int)
+        self.lone = np.zeros((probes, model.detectors.shape[1]))
+        self.begun = np.zeros(_MOST_STRETCHES)
 
-    def __add__(self, other: Self) -> "Epoch":
-        return Epoch(
-            self.shots + other.shots,
-            self.kept + other.kept,
-            self.sums + other.sums,
-            self.ones + other.ones,
+    def add(self, block: Outcomes, parity: Floats, foretold: Floats | float = 0.0) -> None:
+        """Count a block with these `parity` weights (shots, groups).
+
+        A filter also gives the phase that it `foretold` for each. The sums are then those of a
+        fringe that moves along with the signals, and whose phase should be zero.
+        """
+        probes = self._model.probes
+        terms = moments(parity, probes.theta[block.probe] + foretold, block.kept.astype(float))
+        for total, term in zip(self.by_probe, terms, strict=True):
+            np.add.at(total, block.probe.ravel(), term.ravel())
+
+        shot, group = np.nonzero(block.kept)
+        probe, most = block.probe[shot, group], self.lone.shape[1]
+        own = block.answers[shot[:, None], self._model.detectors[probes.fringe[probe]]]
+        np.add.at(
+            self.lone.ravel(), (probe[:, None] * most + np.arange(most)).ravel(), 1.0 * own.ravel()
         )
 
+        done = 0
+        while done < len(block.time):
+            if self.shots == self.length * _MOST_STRETCHES:
+                self._join_neighbours()
+            part = slice(done, done + self.length * _MOST_STRETCHES - self.shots)
+            stretch = (self.shots + np.arange(len(block.time[part]))) // self.length
+            cells = stretch[:, None] * len(self._model.time) + probes.fringe[block.probe[part]]
+            for total, term in zip(self.by_stretch, terms[:, part], strict=True):
+                np.add.at(total.ravel(), cells.ravel(), term.ravel())
+            firsts, answers = np.flatnonzero(np.diff(stretch, prepend=-1)), block.answers[part]
+            self.answers[:, stretch[firsts]] += np.add.reduceat(
+                [answers**2, answers], firsts, 1, int
+            )
+            new = firsts[(self.shots + firsts) % self.length == 0]
+            self.begun[stretch[new]] = block.time[part][new]
+            done, self.shots = done + len(stretch), self.shots + len(stretch)
+        self.elapsed = float(block.time[-1])
 
-@dataclass(frozen=True)
-class Tally:
-    """`binned` (2, settings, bins) holds the sums of Λ and Λ² over shots with similar Λ.
-
-    `epochs` holds them by time instead, and `elapsed` is the lab time of the last shot. `pairs`
-    (2, settings) sums Λ Λ' and Λ² Λ'² over neighbouring shots of one setting.
-    """
-
-    binned: Floats
-    pairs: Floats
-    epochs: tuple[Epoch, ...] = ()
-    elapsed: float = 0.0
-
-    @classmethod
-    def empty(cls, settings: int) -> Self:
-        return cls(np.zeros((2, settings, _BINS)), np.zeros((2, settings)))
-
-    def plus(self, blocks: Sequence[Outcomes]) -> "Tally":
-        """This tally with the blocks added, as one more epoch."""
-        if not blocks:
-            return self
-        shots = Outcomes.joined(blocks)
-        weights = shots.weights[shots.kept]
-        parity = weights.prod(axis=1)
-        cells = shots.setting[shots.kept].astype(int) * _BINS + np.searchsorted(_EDGES, parity)
-        sums = [np.bincount(cells, term, self.binned[0].size) for term in (parity, parity**2)]
-        binned = np.array(sums).reshape(self.binned.shape)
-        epoch = Epoch(len(shots.kept), len(parity), binned.sum(axis=2), (weights < 0).sum(axis=0))
-        pairs = self.pairs + _pair_sums(shots.setting[shots.kept], parity, self.pairs.shape[1])
-        epochs = _thinned([*self.epochs, epoch])
-        return Tally(self.binned + binned, pairs, epochs, float(shots.time[-1]))
-
-    @property
-    def shots(self) -> int:
-        return sum(epoch.shots for epoch in self.epochs)
-
-    @property
-    def sums(self) -> Floats:
-        """(2, settings) of Λ and of Λ²."""
-        return np.asarray(self.binned.sum(axis=2))
-
-    def cells(self) -> tuple[Ints, Floats, Floats]:
-        """Each filled bin as a setting, a number of shots and their common Λ.
-
-        That is exact where a bin holds one value, as with bits. Otherwise it keeps Σ Λ and Σ Λ²,
-        and so the log-likelihood Σ log(1 + x Λ) to second order, however weak the readout.
-        """
-        setting, place = np.nonzero(self.binned[1])
-        first, second = self.binned[:, setting, place]
-        return setting, first**2 / second, second / first
-
-
-def _pair_sums(setting: Ints, parity: Floats, settings: int) -> Floats:
-    """(2, settings). In a group, the sum of x x' over ordered pairs is (Σ x)² - Σ x²."""
-    groups = len(setting) // _NEIGHBOURS + 1
-    cells = np.arange(len(setting)) // _NEIGHBOURS * settings + setting
-    squares = parity**2
-    first, second, fourth = (
-        np.bincount(cells, term, groups * settings).reshape(groups, settings)
-        for term in (parity, squares, squares**2)
-    )
-    return np.asarray(np.sum([first**2 - second, second**2 - fourth], axis=1))
-
-
-def _thinned(epochs: list[Epoch]) -> tuple[Epoch, ...]:
-    """If there are too many epochs, join the two neighbours that are shortest together."""
-    if len(epochs) > _EPOCHS:
-        pair = min(range(_EPOCHS), key=lambda i: epochs[i].shots + epochs[i + 1].shots)
-        epochs[pair : pair + 2] = [epochs[pair] + epochs[pair + 1]]
-    return tuple(epochs)
+    def _join_neighbours(self) -> None:
+        half = _MOST_STRETCHES // 2
+        for table in self.by_stretch, self.answers:
+            table[:, :half] = table[:, ::2] + table[:, 1::2]
+            table[:, half:] = 0
+        self.begun[:half] = self.begun[::2]
+        self.length *= 2

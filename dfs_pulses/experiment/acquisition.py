@@ -2,17 +2,26 @@
 
 import numpy as np
 
-from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.arrays import Bools, Floats, Ints
+from dfs_pulses.estimation.steering import better_shifts, steer
 from dfs_pulses.experiment.clock import LabClock, Span
 from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.experiment.records import Aim
 from dfs_pulses.sequencing.order import draw
+
+_FIRST_AIM = 200  # shots; before that, no phase is known well enough for new settings to last
+_AIM_SPACING = 2  # a new aim waits until the campaign is this many times as long as at the last
 
 
 class Acquisition:
-    """The `seed` and the outcomes so far fix every later setting."""
+    """The `seed` and the outcomes so far fix every later setting.
 
-    def __init__(self, experiment: Experiment, seed: int) -> None:
-        self.experiment, self.seed = experiment, seed
+    If it `may_aim`, its `experiment` gets new settings whenever those put the groups of a shot on
+    their slopes together much better than the present ones.
+    """
+
+    def __init__(self, experiment: Experiment, seed: int, may_aim: bool = False) -> None:
+        self.experiment, self.seed, self.may_aim = experiment, seed, may_aim
         self.estimator = experiment.estimator()
         self.last_time = 0.0
         self._clock = LabClock()
@@ -20,7 +29,7 @@ class Acquisition:
 
     @property
     def shots(self) -> int:
-        return self.estimator.shots
+        return self.estimator.tally.shots
 
     @property
     def left_in_round(self) -> int:
@@ -31,18 +40,56 @@ class Acquisition:
         """The settings of the next shots. A round is drawn whole, so blocks do not matter."""
         current = self.estimator.round
         if self._drawn[0] != current:
-            order = draw(self.estimator.rates(), len(current), self.seed, current.start)
-            self._drawn = current, order
+            self._drawn = current, self._draw(current)
         return self._drawn[1][self.shots - current.start :][:most]
+
+    def _draw(self, shots: range) -> Ints:
+        model, needs, aims = (
+            self.experiment.model,
+            self.estimator.needs(),
+            self.experiment.record.aims,
+        )
+        shifts = np.array(aims[-1].shifts) if aims else np.zeros(len(model.time), dtype=int)
+        is_due = shots.start >= (aims[-1].first_shot * _AIM_SPACING if aims else _FIRST_AIM)
+        may_gain = self.may_aim and is_due and self.experiment.settings.probes.shape[1] > 1
+        if may_gain and (better := better_shifts(model, needs, shifts)) is not None:
+            shifts = better
+            self.experiment = self.experiment.aiming(
+                Aim(first_shot=shots.start, shifts=shifts.tolist())
+            )
+        settings = self.experiment.settings
+        probe = settings.probes[: settings.planned, 0]
+        rates = steer(model, needs, shifts)[probe] / np.bincount(probe)[probe]
+        return self.experiment.in_use.start + draw(rates, len(shots), self.seed, shots.start)
 
     def times(self, order: Ints, span: Span | None = None) -> Floats:
         """The lab time of each shot of the next block; see `LabClock.times`."""
         return self._clock.times(self.experiment.durations[order], span)
 
     def absorb(
-        self, order: Ints, readings: Ints, times: Floats, ended: float | None = None
+        self,
+        order: Ints,
+        readings: Ints,
+        times: Floats,
+        ended: float | None = None,
+        valid: Bools | None = None,
     ) -> None:
-        """Take a block that ended when the computer's clock read `ended`."""
-        self.estimator.absorb(self.experiment.outcomes(order, readings, times))
+        """Take a block that ended when the computer's clock read `ended`.
+
+        A stored block may span rounds, if shots were excluded or another release cut it.
+        """
+        done = 0
+        while done < len(order):
+            part = slice(done, done := done + self.left_in_round)
+            counted = None if valid is None else valid[part]
+            self.estimator.absorb(
+                self.experiment.outcomes(order[part], readings[part], times[part], counted)
+            )
         self.last_time = float(times[-1])
         self._clock.advance(self.last_time, float(self.experiment.durations[order[-1]]), ended)
+
+    def logged(self) -> tuple[Floats, Floats]:
+        """The estimate and its error (shots, signals) after each shot of the newest block."""
+        values, variances = self.estimator.logged()
+        hidden = self.experiment.model.hidden
+        return values + hidden, np.sqrt(variances) + hidden

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import product
 from statistics import fmean
 
 import numpy as np
@@ -10,19 +11,23 @@ from dfs_pulses.arrays import Bools, Floats
 from dfs_pulses.config import Config
 from dfs_pulses.display import duration
 from dfs_pulses.errors import InputError
-from dfs_pulses.estimation.model import CHOPPED_SHARE, UNWRAPPED_PHASE
+from dfs_pulses.estimation.model import UNWRAPPED_PHASE
 from dfs_pulses.experiment.mains import open_to_hum
-from dfs_pulses.experiment.records import FringeRecord, PlanRecord, even_settings
+from dfs_pulses.experiment.modelling import half_turn_amplitudes
+from dfs_pulses.experiment.records import FringeRecord, PlanRecord, SettingRecord, even_settings
 from dfs_pulses.experiment.vertices import (
     LEAST_INFORMATION,
     RunPair,
+    Vertex,
     choose_checks,
     choose_vertices,
     run_pair,
 )
-from dfs_pulses.sequencing.contrast import biases, gate_warnings
+from dfs_pulses.sequencing.contrast import biases, gate_warnings, phase_cycle
 from dfs_pulses.sequencing.schedule import Sequencer, sequencer_for
 
+# Of the information, with a chopped source: each phase is a difference of two from half the shots.
+CHOPPED_SHARE = 1 / 4
 _PHASES = 16  # at the longest time: never more than 11° from the steepest point
 _FEW_PHASES = 4  # on short rungs, and all that digital gates can set
 _RUNG_RATIOS = 2, 3  # a rung is this many times shorter than the next, at least and at most
@@ -39,16 +44,18 @@ def design(config: Config, grid: int, frame: int) -> PlanRecord:
     sequencer = sequencer_for(config, grid, frame)
     time = _playable(config, sequencer, config.sensing_time)
     choice = choose_vertices(config, sequencer, time)
-    checks = choose_checks(config) if config.check_share else np.zeros((0, config.qubits))
-
-    coupling, exposure = config.signal_coupling, time * sequencer.gain
-    slopes = choice.vertices @ coupling.T * exposure
+    checks = choose_checks(config, choice) if config.check_share else []
+    coupling, exposure = config.signal_coupling, time * sequencer.waveform_factor
+    by_vertex = [x.k_by_group @ coupling.T * exposure for x in choice.vertices]
+    slopes = np.vstack(by_vertex)  # (L, s): a row for each group of each vertex
     scale = 1 / (np.linalg.norm(coupling, axis=1) * exposure + ~coupling.any(axis=1))
     bounds = _bounds(config, slopes)
-    reach = np.abs(slopes) @ bounds
     ladders = [
-        [run_pair(sequencer, vertex, rung) for rung in _rungs(config, sequencer, time, float(most))]
-        for vertex, most in zip(choice.vertices, reach, strict=True)
+        [
+            run_pair(sequencer, vertex, rung)
+            for rung in _rungs(config, sequencer, time, float(np.max(np.abs(own) @ bounds)))
+        ]
+        for vertex, own in zip(choice.vertices, by_vertex, strict=True)
     ]
     ladders += [[run_pair(sequencer, check, time)] for check in checks]
     fringes = list(_fringes(config, ladders, len(choice.vertices)))
@@ -56,40 +63,35 @@ def design(config: Config, grid: int, frame: int) -> PlanRecord:
         raise InputError("the noise leaves no contrast at all; shorten sensing.time")
 
     # A signal without a range is taken to keep the phase within half a turn.
-    felt = np.abs(slopes * scale) > _ROUNDING
+    felt, reach = np.abs(slopes * scale) > _ROUNDING, np.abs(slopes) @ bounds
     reach = np.where(felt[:, bounds == 0].any(axis=1), np.maximum(reach, np.pi), reach)
     unranged = felt.any(axis=0) & np.array([signal.range is None for signal in config.signals])
-    for_signals = (CHOPPED_SHARE if config.chop else 1) * (
-        1 - config.check_share * bool(len(checks))
-    )
-    in_pulses = biases(sequencer, [ladder[-1].runs[0] for ladder in ladders[: len(slopes)]])
+    for_signals = (CHOPPED_SHARE if config.chop else 1) * (1 - config.check_share * bool(checks))
+    rungs = slice(None) if config.platform.preparation == "product" else slice(-1, None)
+    signal_runs = [pair.runs[0] for ladder in ladders[: len(by_vertex)] for pair in ladder[rungs]]
+    in_pulses = biases(sequencer, signal_runs)
     notes = [
         *_notes(config, sequencer, ladders, unranged, len(checks)),
         *(x.warning for x in in_pulses),
     ]
     _, sizes, directions = np.linalg.svd(slopes * scale, full_matrices=False)
     return PlanRecord(
-        vertices=choice.vertices.tolist(),
+        vertices=tuple(vertex.k.tolist() for vertex in choice.vertices),
         rates=choice.rates.tolist(),
         lower_bound=choice.lower_bound / for_signals,
         fringes=tuple(fringes),
-        settings=even_settings(fringe.phases for fringe in fringes),
-        reach=reach.tolist(),
+        settings=tuple(_settings(config, fringes, [*choice.vertices, *checks])),
+        reach=np.where(felt.any(axis=1), reach, np.pi).tolist(),
         scale=scale.tolist(),
         span=directions[sizes > _ROUNDING * sizes[0]].T.tolist(),
         grid=grid,
         frame=frame,
         notes=tuple(notes),
         pulse_bias=sum(bias.phase for bias in in_pulses),
-        checks=tuple(map(tuple, checks.tolist())),
-        gain=sequencer.gain,
+        checks=tuple(check.k.tolist() for check in checks),
+        waveform_factor=sequencer.waveform_factor,
+        groups=tuple(x.groups for x in (*choice.vertices, *checks) if config.platform.groups),
     )
-
-
-def half_turn_amplitudes(slopes: Floats) -> Floats:
-    """(s,) the amplitudes that turn some vertex's phase by π, for `slopes` (V, s)."""
-    steepest = np.abs(slopes).max(axis=0)
-    return np.asarray(np.pi / np.where(steepest > 0, steepest, np.inf))
 
 
 def _bounds(config: Config, slopes: Floats) -> Floats:
@@ -129,34 +131,45 @@ def _playable(config: Config, sequencer: Sequencer, time: float) -> float:
 
 
 def _fringes(config: Config, ladders: list[list[RunPair]], vertices: int) -> Iterator[FringeRecord]:
-    """Vertex by vertex, with the source on and then off, by rising time."""
+    """Vertex by vertex, with the source on and then off, by rising time, and group by group."""
+    measured = config.platform.contrast
     for vertex, ladder in enumerate(ladders):
-        for source in (True, False) if config.chop else (True,):
-            for pair in ladder:
-                run, opposite = pair.runs
-                finely = pair is ladder[-1] and config.platform.drive == "iq"
-                strays = not config.chop and any(
-                    x.could_invert(_SIGMAS_TO_TEST) for x in pair.predictions
-                )
-                predicted = config.platform.contrast is None
+        for source, pair in product((True, False) if config.chop else (True,), ladder):
+            run, finely = pair.runs[0], pair is ladder[-1] and config.platform.drive == "iq"
+            for number, (group, both) in enumerate(zip(run.groups, pair.predictions, strict=True)):
+                is_member = np.isin(np.arange(config.qubits), group)
+                plus, minus = (np.where(is_member, each.k, 0).tolist() for each in pair.runs)
+                strays = any(x.could_invert(_SIGMAS_TO_TEST) for x in both)
+                could_invert = strays or open_to_hum(config, run, is_member)
                 yield FringeRecord(
                     vertex=vertex,
+                    group=number,
                     time=run.time,
                     cycles=run.cycles,
                     phases=_PHASES if finely else _FEW_PHASES,
-                    played=(run.k.tolist(), opposite.k.tolist()),
-                    contrast=config.platform.contrast or pair.contrast,
+                    played=(plus, minus),
+                    contrast=measured or fmean(x.contrast for x in both),
                     duration=pair.duration,
                     source=source,
                     check=vertex >= vertices,
-                    inverted=all(prediction.inverted for prediction in pair.predictions),
-                    open_to_hum=vertex < vertices and (strays or open_to_hum(config, run)),
-                    fragile=any(prediction.fragile for prediction in pair.predictions),
-                    intact=fmean(x.intact_contrast for x in pair.predictions)
-                    if predicted
-                    else None,
-                    quiet=fmean(x.quiet_contrast for x in pair.predictions) if predicted else None,
+                    inverted=all(x.inverted for x in both),
+                    # Chopping cancels an inversion, and that of a check biases nothing.
+                    open_to_hum=could_invert and vertex < vertices and not config.chop,
+                    fragile=any(x.fragile for x in both),
+                    intact=None if measured else fmean(x.intact_contrast for x in both),
+                    quiet=None if measured else fmean(x.quiet_contrast for x in both),
                 )
+
+
+def _settings(
+    config: Config, fringes: list[FringeRecord], vertices: list[Vertex]
+) -> Iterator[SettingRecord]:
+    """Each analysis phase of each run, once for each step of the cycle against lone fringes."""
+    for number, fringe in enumerate(fringes):
+        if fringe.group == 0:
+            for turned in phase_cycle(config.platform, vertices[fringe.vertex].groups):
+                for setting in even_settings([fringe.phases], number):
+                    yield setting.model_copy(update={"turned": turned})
 
 
 def _notes(
@@ -168,7 +181,7 @@ def _notes(
     if not math.isclose(window := ladders[0][-1].runs[0].time, config.sensing_time):
         yield f"The window is cut to {duration(window)}, a whole number of periods."
     if config.instruments:  # the simulated lab does not suffer this loss
-        yield from gate_warnings(sequencer)
+        yield from gate_warnings(sequencer, [ladder[-1].runs[0] for ladder in ladders])
     if config.platform.drive == "digital":
         yield "Digital gates set only four analysis phases: errors may be up to 1.4 times larger."
     if config.check_share and not checks:
@@ -176,7 +189,9 @@ def _notes(
             "The array has no spare dimension: every run feels a signal or the noise, so none can "
             "test the model, and check_share has no effect. Add a sensor, or use `chop`."
         )
-    predictions = [each for ladder in ladders for pair in ladder for each in pair.predictions]
+    predictions = [
+        x for ladder in ladders for pair in ladder for both in pair.predictions for x in both
+    ]
     if any(prediction.fragile for prediction in predictions) and not config.chop:
         yield (
             "The stated hum is strong enough to invert a fringe, so no result will be reliable. "
@@ -190,7 +205,7 @@ def _notes(
             "Within the stated position_std and sensitivity_std, the stated hum may invert a "
             "fringe, and no result would be reliable. Shorten sensing.time, or use `chop`."
         )
-    platform, faded = config.platform, ladders[0][-1].contrast < _FADED
+    platform, faded = config.platform, ladders[0][-1].contrasts.max() < _FADED
     if platform.species == "nv" and faded and not (platform.dephasing_time or platform.contrast):
         yield (
             "coherence_time is T2, and also acts during the echoed gate. If you have entered T2* "

@@ -7,25 +7,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.arrays import Bools, Floats, Ints
 from dfs_pulses.config import Config
 from dfs_pulses.estimation.estimator import Estimator
 from dfs_pulses.estimation.model import Model
 from dfs_pulses.estimation.motion import Motion
 from dfs_pulses.estimation.readout import Readout
-from dfs_pulses.estimation.settings import Settings
 from dfs_pulses.estimation.steady import SteadyEstimator
-from dfs_pulses.estimation.tally import Outcomes
+from dfs_pulses.estimation.tally import Outcomes, Tally
 from dfs_pulses.estimation.tracking import TrackingEstimator
-from dfs_pulses.experiment.design import half_turn_amplitudes
-from dfs_pulses.experiment.records import Calibration, PlanRecord
+from dfs_pulses.experiment.calibration import Calibration
+from dfs_pulses.experiment.grouping import Grouping
+from dfs_pulses.experiment.modelling import model_of, motion_of
+from dfs_pulses.experiment.records import Aim, PlanRecord
+from dfs_pulses.experiment.settings import Settings, settings_of
 from dfs_pulses.sequencing.forms.templates import Templates
 from dfs_pulses.sequencing.schedule import Run, Schedule, Sequencer, sequencer_for
 
 if TYPE_CHECKING:
     from qupulse.program.loop import Loop
-
-_MEASURED_SIGMAS = 3  # a calibrated contrast replaces the predicted one if it stands this far out
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,18 @@ class Experiment:
 
     def noting(self, *notes: str) -> "Experiment":
         """This experiment with more warnings about its plan."""
-        if not notes:
-            return self  # and so keep the model and the schedules that are already worked out
-        record = self.record.model_copy(update={"notes": (*self.record.notes, *notes)})
-        return replace(self, record=record)
+        return self._with(notes=(*self.record.notes, *notes))
+
+    def aiming(self, aim: Aim) -> "Experiment":
+        """This experiment with the settings of one more aim."""
+        return self._with(aims=(*self.record.aims, aim))
+
+    def _with(self, **changes: Any) -> "Experiment":
+        """The runs and the model, which take a while to work out, do not depend on `changes`."""
+        changed = replace(self, record=self.record.model_copy(update=changes))
+        known = {"sequencer", "runs", "model", "_builder"} & vars(self).keys()
+        vars(changed).update({name: vars(self)[name] for name in known})
+        return changed
 
     def _column(self, name: str) -> Any:
         """(F, ...) one field of every fringe."""
@@ -49,27 +57,22 @@ class Experiment:
 
     @cached_property
     def settings(self) -> Settings:
-        rows = self.record.settings
-        fringe = np.array([row.fringe for row in rows])
-        return Settings(
-            fringe=fringe,
-            vertex=self._column("vertex")[fringe],
-            time=self._column("time")[fringe],
-            theta=np.array([row.theta for row in rows]),
-            sign=np.array([row.sign for row in rows]),
-            source=self._column("source")[fringe],
-            check=self._column("check")[fringe],
-        )
+        return settings_of(self.record)
 
     @cached_property
     def durations(self) -> Floats:
-        """(settings,) of a shot, in seconds."""
+        """(settings,) of a shot in lab time, in seconds."""
         return np.asarray(self._column("duration")[self.settings.fringe])
 
-    @property
+    @cached_property
+    def tops(self) -> Ints:
+        """(V,) the fringe of each vertex's first group at the longest time."""
+        return np.array([ladder.fringes[-1, 0] for ladder in self.model.signal_ladders])
+
+    @cached_property
     def shot_duration(self) -> float:
         """The mean at the longest sensing time, in seconds."""
-        return float(np.array(self.record.rates) @ self._column("duration")[self.model.longest])
+        return float(np.array(self.record.rates) @ self._column("duration")[self.tops])
 
     @property
     def check_share(self) -> float:
@@ -84,31 +87,43 @@ class Experiment:
 
     @cached_property
     def runs(self) -> list[dict[int, Run]]:
-        """For each fringe, its runs by the sign of k."""
-        vertices = np.array([*self.record.vertices, *self.record.checks])
-        return [
-            {
-                sign: self.sequencer.run(sign * vertices[fringe.vertex], fringe.time, fringe.cycles)
-                for sign in (1, -1)
-            }
-            for fringe in self.record.fringes
-        ]
+        """For each fringe, its runs by the sign of k. The groups of a vertex share theirs."""
+        record, runs = self.record, list[dict[int, Run]]()
+        vertices = np.array([*record.vertices, *record.checks])
+        for fringe in record.fringes:
+            k, how = (
+                vertices[fringe.vertex],
+                (fringe.time, fringe.cycles, record.partitions[fringe.vertex]),
+            )
+            runs.append(
+                runs[-1]
+                if fringe.group
+                else {sign: self.sequencer.run(sign * k, *how) for sign in (1, -1)}
+            )
+        return runs
 
     def plays_as_recorded(self) -> bool:
         """Whether this release's sequencer still gives the k that the record has."""
-        played = [[runs[1].k, runs[-1].k] for runs in self.runs]
+        played = [
+            [
+                runs[sign].k
+                * np.isin(np.arange(self.config.qubits), runs[sign].groups[fringe.group])
+                for sign in (1, -1)
+            ]
+            for runs, fringe in zip(self.runs, self.record.fringes, strict=True)
+        ]
         return bool(np.allclose(self._column("played"), played, rtol=0, atol=1e-12))
 
     def schedule(self, setting: int) -> Schedule:
         """The pulses of one setting, corrected for the apparatus' phase and for inverting hum."""
-        settings = self.settings
-        fringe, sign = int(settings.fringe[setting]), int(settings.sign[setting])
-        offset = self.calibration.fringes[fringe].offset if self.calibration else 0.0
-        offset += math.pi * self.record.fringes[fringe].inverted
-        theta = sign * float(settings.theta[setting]) - offset
-        return self.sequencer.schedule(
-            self.runs[fringe][sign], theta, bool(settings.source[setting])
-        )
+        settings, row = self.settings, self.record.settings[setting % self.settings.planned]
+        run, thetas = self.runs[row.fringe][row.sign], []
+        for group in range(len(run.groups)):
+            fringe = row.fringe + group
+            offset = self.calibration.fringes[fringe].offset if self.calibration else 0.0
+            offset += math.pi * self.record.fringes[fringe].inverted
+            thetas.append(row.sign * float(settings.thetas[setting, group]) - offset)
+        return self.sequencer.schedule(run, thetas, bool(settings.source[setting]), row.turned)
 
     @cached_property
     def _builder(self) -> Templates:
@@ -121,8 +136,14 @@ class Experiment:
     def program(self, setting: int) -> "Loop":
         return self._builder.program(self.schedule(setting))
 
+    @property
+    def in_use(self) -> range:
+        """The settings of the newest aim, or else the planned ones."""
+        return range(len(self.settings) - self.settings.planned, len(self.settings))
+
     def programs(self) -> list["Loop"]:
-        return [self.program(setting) for setting in range(len(self.settings))]
+        """Those of the settings `in_use`."""
+        return [self.program(setting) for setting in self.in_use]
 
     # The estimator's view
 
@@ -130,44 +151,41 @@ class Experiment:
     def exposure(self) -> Floats:
         """(F, qubits) each fringe's phase per rad/s of a qubit's shift, from the played k."""
         plus, minus = self._column("played").transpose(1, 0, 2)
-        return np.asarray((plus - minus) / 2 * (self._column("time") * self.record.gain)[:, None])
+        seconds = self._column("time") * self.record.waveform_factor
+        return np.asarray((plus - minus) / 2 * seconds[:, None])
 
     @cached_property
     def model(self) -> Model:
-        record, predicted = self.record, self._column("contrast")
-        echo_share = self.calibration and self.calibration.echo_share
-        intact = np.array([fringe.intact or fringe.contrast for fringe in record.fringes])
-        checks = np.full(len(record.checks), self.check_share / max(1, len(record.checks)))
-        return Model(
-            settings=self.settings,
-            slopes=self.exposure @ self.config.signal_coupling.T * self._column("source")[:, None],
-            contrast=self._calibrated_contrast(predicted),
-            intact_contrast=np.minimum(1, intact * (echo_share or 1)),
-            quiet_contrast=np.array([x.quiet or np.inf for x in record.fringes])
-            * (echo_share or 1),
-            fragile=self._column("fragile"),
-            open_to_hum=self._column("open_to_hum"),
-            rates=np.concatenate([np.array(record.rates) * (1 - self.check_share), checks]),
-            reach=np.array(record.reach),
-            scale=np.array(record.scale),
-            span=np.array(record.span),
-        )
-
-    def _calibrated_contrast(self, predicted: Floats) -> Floats:
-        """A wandering signal washes a calibration's fringes out, so those are not used then."""
-        if self.calibration is None or self.tracking:
-            return predicted
-        contrast, std = np.array([(f.contrast, f.contrast_std) for f in self.calibration.fringes]).T
-        return np.where(contrast > _MEASURED_SIGMAS * std, contrast, predicted)
+        return model_of(self)
 
     @cached_property
     def readout(self) -> Readout:
         return Readout.of(self.config.platform, self.calibration.counts if self.calibration else ())
 
-    @property
-    def efficiency(self) -> float:
-        """The share of the information that heralding and readout leave."""
-        return self.readout.efficiency * self.config.platform.herald_rate
+    @cached_property
+    def groupings(self) -> list[Grouping]:
+        """For each vertex and check. Those with the same groups share one."""
+        made = {x: Grouping(self.config.platform, x) for x in set(self.record.partitions)}
+        return [made[groups] for groups in self.record.partitions]
+
+    @cached_property
+    def efficiency(self) -> Floats:
+        """(F,) the share of the information that heralding and readout leave."""
+        shares = [grouping.efficiencies(self.readout) for grouping in self.groupings]
+        return np.array([shares[fringe.vertex][fringe.group] for fringe in self.record.fringes])
+
+    @cached_property
+    def answers_at_random(self) -> Bools:
+        """(measurements,) whether the mean answer is the same whatever the fields do.
+
+        A group's only detector reads the parity itself. That has a mean of zero only because we
+        play opposite phases at random, which a lab's own scan does not.
+        """
+        platform, detectors = self.config.platform, self.model.detectors
+        at_random = np.full(len(platform.measurements), platform.preparation != "product")
+        if (self.settings.sign > 0).all():
+            at_random[detectors[(detectors >= 0).sum(axis=1) == 1, 0]] = False
+        return at_random
 
     @property
     def tracking(self) -> bool:
@@ -176,25 +194,29 @@ class Experiment:
 
     @cached_property
     def motion(self) -> Motion:
-        """A mean is taken to lie anywhere in its range, or else within half a turn."""
-        signals, half_turns = self.config.signals, half_turn_amplitudes(self.model.slopes)
-        ranges = [signal.range or most for signal, most in zip(signals, half_turns, strict=True)]
-        return Motion(
-            names=self.config.names,
-            units=tuple(signal.unit for signal in signals),
-            mean_std=np.array(ranges) / math.sqrt(3),
-            wander=np.array([signal.wander or 0.0 for signal in signals]),
-            correlation_time=np.array([signal.correlation_time or math.inf for signal in signals]),
-        )
+        return motion_of(self.config, self.model)
 
     def estimator(self) -> Estimator:
         """A new one, which has seen no shot."""
+        model, tally = self.model, Tally(self.model, len(self.config.platform.measurements))
         if self.tracking:
-            return TrackingEstimator(self.model, self.motion, self.efficiency, self.shot_duration)
-        return SteadyEstimator(self.model, self.efficiency)
+            return TrackingEstimator(model, tally, self.efficiency, self.motion, self.shot_duration)
+        return SteadyEstimator(model, tally, self.efficiency)
 
-    def outcomes(self, setting: Ints, readings: Ints, time: Floats) -> Outcomes:
-        """Raw `readings` (shots, measurements) as the estimator takes them."""
-        detectors = len(self.config.platform.detector_groups)
-        heralded = np.asarray((readings[:, detectors:] > 0).all(axis=1))
-        return Outcomes(setting, self.readout.weights(readings[:, :detectors]), heralded, time)
+    def outcomes(
+        self, setting: Ints, readings: Ints, time: Floats, valid: Bools | None = None
+    ) -> Outcomes:
+        """Raw `readings` (shots, measurements) as the estimator takes them.
+
+        A shot that is not `valid` has been played, and says nothing.
+        """
+        probe, vertex = self.settings.probes[setting], self.settings.vertex[setting]
+        kept, parity = np.zeros(probe.shape, dtype=bool), np.zeros(probe.shape)
+        answers = np.zeros(readings.shape, dtype=np.int8)
+        for grouping in set(self.groupings):
+            rows = np.array([each is grouping for each in self.groupings])[vertex]
+            rows, own = rows if valid is None else rows & valid, slice(len(grouping.heralds))
+            kept[rows, own], parity[rows, own], answers[rows] = grouping.read(
+                self.readout, readings[rows]
+            )
+        return Outcomes(probe, kept, parity, answers, time)

@@ -8,11 +8,12 @@ from scipy.optimize import linprog
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
+from dfs_pulses.config.groups import Partition
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.planning import optimize
 from dfs_pulses.planning.polytope import row_space
-from dfs_pulses.sequencing.contrast import Prediction, best_run, ceiling, predict
+from dfs_pulses.sequencing.contrast import Prediction, best_run, ceiling, predict_groups
 from dfs_pulses.sequencing.schedule import Run, Sequencer
 
 LEAST_INFORMATION = 1e-60  # of a perfect shot; with less, variances would overflow
@@ -21,36 +22,51 @@ _MOST_CHECKS = 8  # these fix the size of the shifts to a quarter; more would on
 
 
 @dataclass(frozen=True)
+class Vertex:
+    """The mean signs `k` (n,), and the GHZ states in which the qubits play them."""
+
+    k: Floats
+    groups: Partition
+
+    @property
+    def k_by_group(self) -> Floats:
+        """(groups, n) zero outside of each group."""
+        return np.array([self.k * np.isin(np.arange(len(self.k)), group) for group in self.groups])
+
+
+@dataclass(frozen=True)
 class RunPair:
-    """The runs of a vertex and of its opposite at one sensing time, and what to expect of each."""
+    """The runs of a vertex and of its opposite at one sensing time.
+
+    `predictions` has a pair for each group, and `duration` is a shot's mean lab time in seconds.
+    """
 
     runs: tuple[Run, Run]
-    predictions: tuple[Prediction, Prediction]
+    predictions: list[tuple[Prediction, Prediction]]
+    duration: float
 
     @property
-    def contrast(self) -> float:
-        return sum(prediction.contrast for prediction in self.predictions) / 2
-
-    @property
-    def duration(self) -> float:
-        """Of a shot, in seconds."""
-        return sum(run.duration for run in self.runs) / 2e9
+    def contrasts(self) -> Floats:
+        """(groups,)"""
+        return np.array([(plus.contrast + minus.contrast) / 2 for plus, minus in self.predictions])
 
 
 @dataclass(frozen=True)
 class Choice:
-    """`vertices` (V, n), their `rates` (V,), and a floor for the merit per shot of any plan."""
+    """The `vertices`, their `rates` (V,), and a floor for the merit per shot of any plan."""
 
-    vertices: Floats
+    vertices: list[Vertex]
     rates: Floats
     lower_bound: float
 
 
-def run_pair(sequencer: Sequencer, vertex: Floats, time: float) -> RunPair:
+def run_pair(sequencer: Sequencer, vertex: Vertex, time: float) -> RunPair:
     """With the number of flip cycles that keeps the most contrast."""
-    run, prediction = best_run(sequencer, vertex, time)
-    opposite = sequencer.run(-vertex, time, run.cycles)
-    return RunPair((run, opposite), (prediction, predict(sequencer, opposite)))
+    run, _ = best_run(sequencer, vertex.k, time, vertex.groups)
+    opposite = sequencer.run(-vertex.k, time, run.cycles, vertex.groups)
+    both = zip(predict_groups(sequencer, run), predict_groups(sequencer, opposite), strict=True)
+    duration = (sequencer.lab_time(run) + sequencer.lab_time(opposite)) / 2
+    return RunPair((run, opposite), list(both), duration)
 
 
 class _Costs:
@@ -73,8 +89,8 @@ class _Costs:
 
     def _of(self, vertex: Floats) -> tuple[float, float]:
         if (key := vertex.tobytes()) not in self._known:
-            pair = run_pair(self._sequencer, vertex, self._time)
-            share = min(1, max(_LEAST_CONTRAST_SHARE, pair.contrast / self._best))
+            pair = run_pair(self._sequencer, Vertex(vertex, self._sequencer.groups), self._time)
+            share = min(1, max(_LEAST_CONTRAST_SHARE, pair.contrasts[0] / self._best))
             self._known[key] = 1.0 if self._measured else share**2, pair.duration / self._time
         return self._known[key]
 
@@ -91,7 +107,7 @@ def choose_vertices(config: Config, sequencer: Sequencer, time: float) -> Choice
         )
     costs = _Costs(sequencer, time, measured is not None, best_contrast)
     # The planner's phase is 2 αᵀ S k, so its S is half of the phase per unit of k.
-    signal = config.signal_coupling * (time * sequencer.gain) / 2
+    signal = config.signal_coupling * (time * sequencer.waveform_factor) / 2
     problem = signal, config.noise_coupling, np.array(config.weights)
     per_shot = optimize(
         *problem,
@@ -104,11 +120,12 @@ def choose_vertices(config: Config, sequencer: Sequencer, time: float) -> Choice
         per_second = optimize(*problem, efficiency=costs.per_second)
         vertices = per_second.vertices
         rates = per_second.rates / costs.length(vertices)  # from shares of time to shares of shots
-    return Choice(vertices, rates / rates.sum(), per_shot.lower_bound / best_information)
+    chosen = [Vertex(k, sequencer.groups) for k in vertices]
+    return Choice(chosen, rates / rates.sum(), per_shot.lower_bound / best_information)
 
 
-def choose_checks(config: Config) -> Floats:
-    """(checks, n) independent runs that feel neither signals nor noise; none if there is no room.
+def choose_checks(config: Config, choice: Choice) -> list[Vertex]:
+    """Independent runs that feel neither signals nor noise; none if there is no room.
 
     Each is a vertex of the polytope of such k, and so feels as much of any other shift as it can.
     It is the one furthest along a random direction at right angles to the checks before it.
@@ -121,4 +138,4 @@ def choose_checks(config: Config) -> Floats:
         direction -= direction @ taken.T @ taken
         best = linprog(-direction, A_eq=listed, b_eq=np.zeros(len(listed)), bounds=(-1, 1))
         checks = np.vstack([checks, np.clip(np.asarray(best.x), -1, 1)])
-    return checks
+    return [Vertex(k, choice.vertices[0].groups) for k in checks]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
-from dfs_pulses.estimation.model import CHOPPED_SHARE
+from dfs_pulses.experiment.design import CHOPPED_SHARE
 from dfs_pulses.forecast.best_time import best_time
 from dfs_pulses.forecast.single_signal import single_signal_cost
 from dfs_pulses.forecast.unentangled import unentangled_cost

@@ -37,10 +37,10 @@ class Budget:
     by_cause: Mapping[str, Floats]
 
     @classmethod
-    def of(cls, gain: Floats, loads: Mapping[str, Floats]) -> "Budget":
-        """`gain` (s, V) is how the amplitudes move with the vertices' phases."""
-        errors = {cause: gain @ load[: gain.shape[1]] for cause, load in loads.items()}
-        none = np.zeros((len(gain), 0))
+    def of(cls, response: Floats, loads: Mapping[str, Floats]) -> "Budget":
+        """`response` (s, L) is how the amplitudes move with the longest fringes' phases."""
+        errors = {cause: response @ load[: response.shape[1]] for cause, load in loads.items()}
+        none = np.zeros((len(response), 0))
         return cls({c: errors.get(c, none) @ errors.get(c, none).T for c in CAUSES})
 
     @cached_property

@@ -9,7 +9,6 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.display import duration
-from dfs_pulses.estimation.model import CHOPPED_SHARE
 from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.forecast.array_size import size_warning
@@ -34,8 +33,7 @@ class Outlook:
     def _phase_information(self) -> Floats:
         """(V,) what one shot of the campaign tells, on average, about each vertex's phase."""
         model = self.experiment.model
-        information = model.rates[: len(model.longest)] * model.contrast[model.longest] ** 2
-        return information * self.experiment.efficiency * (CHOPPED_SHARE if model.chopped else 1)
+        return model.phase_information(model.contrast * np.sqrt(self.experiment.efficiency))
 
     @cached_property
     def covariance(self) -> Floats:
@@ -61,7 +59,7 @@ class Outlook:
         """For amplitudes that may lie anywhere in their ranges, after the config's shots."""
         experiment, motion = self.experiment, self.experiment.motion
         spread = np.hypot(motion.mean_std, motion.wander)
-        gain = experiment.model.gain(self._phase_information)
+        gain = experiment.model.response(self._phase_information)
         shots = experiment.config.run.shots
         seconds = averaging_time(experiment, shots, np.diag(self.tracking_covariance))
         return Budget.of(gain, stated_loads(experiment, 0 * spread, spread, seconds))
@@ -82,19 +80,19 @@ class Outlook:
         experiment, coupling = self.experiment, self.experiment.config.noise_coupling
         peaks = np.array([np.abs(noise.values).max() for noise in experiment.config.noises])
         shapes = coupling * (peaks / np.maximum(np.abs(coupling).max(axis=1), 1e-300))[:, None]
-        leaks = [
-            [run.leak for run in experiment.runs[f].values()] for f in experiment.model.longest
-        ]
+        leaks = [[run.leak for run in experiment.runs[f].values()] for f in experiment.tops]
         return np.asarray(np.abs(np.array(leaks) @ shapes.T).max(axis=1))
 
     @property
     def warm_up(self) -> float:
         """Roughly the shots until the fringes stand out and every rung of the ladder is climbed."""
         model = self.experiment.model
-        each = np.bincount(model.vertex, _SHOTS_TO_SEE / np.maximum(model.contrast, 1e-40) ** 2)
-        rates = model.rates[: len(model.longest)]
-        shots = (each[: len(rates)] / rates)[rates > _MINOR_RATE * rates.max()]
-        return float(shots.max() / self.experiment.efficiency)
+        each = _SHOTS_TO_SEE / np.maximum(model.contrast**2 * self.experiment.efficiency, 1e-140)
+        shots, rates = (
+            np.bincount(model.top, each / model.rate)[model.longest],
+            model.rate[model.longest],
+        )
+        return float(shots[rates > _MINOR_RATE * rates.max()].max())
 
     def shots_for(self, errors: Mapping[str, float]) -> int:
         """Until the statistical errors are this small, by signal name."""
@@ -168,8 +166,9 @@ class Outlook:
                 )
         if self.warm_up > _LONG_WARM_UP:
             yield (
-                f"The readout and heralding keep {experiment.efficiency:.2g} of the information, "
-                f"and the contrast is {model.contrast[model.longest].min():.2g}: it takes about "
+                f"The readout and heralding keep {experiment.efficiency.min():.2g} of the "
+                f"information, and the contrast is {model.contrast[model.longest].min():.2g}: it "
+                "takes about "
                 f"{self.warm_up:.2g} shots ({duration(self.warm_up * experiment.shot_duration)}) "
                 "just to see the fringes. Only more photons a shot or more contrast would help."
             )

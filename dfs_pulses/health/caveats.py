@@ -51,4 +51,4 @@ def _untested_wander(experiment: Experiment, assessment: Assessment) -> list[str
     motion, conclusion = experiment.motion, assessment.conclusion
     needed = _MEMORIES_TO_TEST * motion.memory(np.diag(conclusion.covariance))
     played = conclusion.tally.shots * experiment.shot_duration
-    return [motion.names[index] for index in motion.moving if needed[index] > played]
+    return [experiment.config.names[index] for index in motion.moving if needed[index] > played]

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dfs_pulses.estimation.health import PASSING, contrast_luck
 from dfs_pulses.experiment.acquisition import Acquisition
-from dfs_pulses.health.assessment import assess
+from dfs_pulses.health.assessment import PASSING, assess
+from dfs_pulses.health.turns import contrast_luck
 
 _NOTABLE_LUCK = 1.2  # error bars are hardly known better than this anyway
 

@@ -25,11 +25,17 @@ class _Block:
 
     @cached_property
     def bits(self) -> Ints:
-        return np.asarray(self._outcomes.weights < 0, dtype=np.int8)
+        return np.asarray(
+            self.experiment.readout.weights(
+                self.shots.readings[:, : len(self.experiment.config.platform.detector_groups)]
+            )
+            < 0,
+            dtype=np.int8,
+        )
 
     @property
     def heralded(self) -> Bools:
-        return np.asarray(self._outcomes.kept)
+        return np.asarray(self._outcomes.kept[:, 0])
 
     @cached_property
     def truth(self) -> Floats:

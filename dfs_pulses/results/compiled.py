@@ -15,7 +15,7 @@ from dfs_pulses.campaign.preparing import prepare
 from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.errors import InputError
-from dfs_pulses.estimation.model import Model
+from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.instruments import Awg, Driver
 from dfs_pulses.results.plan_plots import schedule_figure
 from dfs_pulses.sequencing.order import draw
@@ -54,7 +54,7 @@ def compile_programs(
         raise InputError(f"shots = {shots}: at most {_MOST_SHOTS} can be compiled at once")
     experiment, wiring = prepare(config, drivers)
     plan = Plan(calibrated_for_planning(experiment, calibration))
-    templates, order = plan.templates(), _unsteered_order(experiment.model, shots, seed)
+    templates, order = plan.templates(), _unsteered_order(experiment, shots, seed)
     with naming(config.path):
         block_shots = wiring.prepare(plan.programs())
     try:
@@ -95,10 +95,11 @@ def _outdated(folder: Path, names: set[str]) -> list[Path]:
     ]
 
 
-def _unsteered_order(model: Model, shots: int, seed: int) -> Ints:
-    """Each vertex at its rate, shared evenly by its fringes and their phases."""
-    rates = model.rates[model.vertex] / np.bincount(model.vertex)[model.vertex] / model.phases
-    return draw(rates[model.settings.fringe], shots, seed)
+def _unsteered_order(experiment: Experiment, shots: int, seed: int) -> Ints:
+    """Each ladder at its rate, shared evenly by its rungs and their settings."""
+    model, fringe = experiment.model, experiment.settings.fringe
+    rungs = np.bincount(model.top)[model.top]
+    return draw((model.rate / rungs)[fringe] / np.bincount(fringe)[fringe], shots, seed)
 
 
 def _settings(plan: Plan, templates: list[Any]) -> _Files:

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dfs_pulses.display import Z95, duration, measured
-from dfs_pulses.estimation.fit import Fit
+from dfs_pulses.estimation.fringes import CLEAR
 from dfs_pulses.results.canvas import MOST_PANELS, label, panels, shown_signals
 from dfs_pulses.results.history import Log
 from dfs_pulses.views.result import Result
@@ -71,33 +71,37 @@ def budget_figure(result: Result) -> Figure:
     return figure
 
 
-def fringes_figure(result: Result, fit: Fit) -> Figure:
-    """Parities by analysis phase, corrected for the readout, with the joint fit."""
-    model = result.plan.experiment.model
-    settings, tops = model.settings, model.longest[:MOST_PANELS]
+def fringes_figure(result: Result) -> Figure:
+    """Parities by analysis phase, corrected for the readout, with each fringe's fit."""
+    model, conclusion = result.plan.experiment.model, result.assessment.conclusion
+    probes, tops, fits = model.probes, model.longest[:MOST_PANELS], conclusion.fringes
     figure, axes = panels(len(tops), columns=3, sharey=True)
-    sums, angles = result.assessment.conclusion.tally.sums, np.linspace(0, 2 * np.pi, 100)
-    bins = np.rint(settings.theta / (2 * np.pi) * _PHASE_BINS).astype(int)
+    _, weight, first, _ = conclusion.tally.by_probe
+    theta = probes.theta % (2 * np.pi)
+    parity, angles = (first * np.exp(-1j * theta)).real, np.linspace(0, 2 * np.pi, 100)
+    bins = np.rint(theta / (2 * np.pi) * _PHASE_BINS).astype(int)
     for axis, top in zip(axes, tops, strict=True):
-        for fringe in dict.fromkeys([top, model.partner[top]]):
-            own = settings.fringe == fringe
-            terms = *sums, sums[1] * settings.theta
-            signal, weight, theta = (np.bincount(bins[own], term[own]) for term in terms)
-            seen = weight > 0.5
-            colour, text = ("C0", "source on") if model.source[fringe] else ("C1", "source off")
-            points = theta[seen] / weight[seen], signal[seen] / weight[seen], weight[seen] ** -0.5
+        for fringe, colour, text in (
+            (top, "C0", "source on"),
+            (model.reference[top], "C1", "source off"),
+        ):
+            if fringe < 0:
+                continue
+            own, terms = probes.fringe == fringe, (parity, weight.real, weight.real * theta)
+            total, shots, angle = (np.bincount(bins[own], term[own]) for term in terms)
+            seen = shots > 0.5
+            points = angle[seen] / shots[seen], total[seen] / shots[seen], shots[seen] ** -0.5
             axis.errorbar(*points, fmt="o", ms=4, color=colour, label=text)
-            if fit.used[fringe]:
-                curve = fit.contrast[fringe] * np.cos(fit.phases(model)[fringe] + angles)
+            if fits.significance[fringe] > CLEAR:
+                curve = fits.contrast[fringe] * np.cos(fits.phase[fringe] + angles)
                 axis.plot(angles, curve, color=colour, lw=1)
-        title = f"vertex {model.vertex[top]}: C = {fit.contrast[top]:.2f}"
+        title = f"{model.names[top].partition(' at ')[0]}: C = {fits.contrast[top]:.2f}"
         axis.set(title=title, xlabel="analysis phase θ", ylim=(-1.3, 1.3))
         axis.set_xticks([0, np.pi, 2 * np.pi], ["0", "π", "2π"])
     axes[0].set_ylabel("mean parity")
-    if model.chopped:
-        figure.legend(
-            *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
-        )
+    handles, texts = axes[0].get_legend_handles_labels()
+    if len(handles) > 1:
+        figure.legend(handles, texts, loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 

@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from dfs_pulses.campaign.analysis import analyze
 from dfs_pulses.display import Table, printable
 from dfs_pulses.errors import InputError
-from dfs_pulses.results import data_plots, history, plan_plots, time_plots
+from dfs_pulses.results import data_plots, plan_plots, time_plots
 from dfs_pulses.results.canvas import Figures, address, shown_signals
-from dfs_pulses.storage.campaign_file import reading
+from dfs_pulses.results.history import History
+from dfs_pulses.storage.campaign_file import CampaignFile, reading
 from dfs_pulses.storage.database import being_written
 from dfs_pulses.storage.files import PathLike, replacing
 from dfs_pulses.views.plan import Plan
@@ -50,23 +51,24 @@ def figures(source: Plan | Result | Study | PathLike) -> dict[str, Figure]:
             schedule=plan_plots.schedule_figure(source),
         )
     result = source if isinstance(source, Result) else analyze(source)
-    return Figures(_data_figures(result) | figures(result.plan))
+    with reading(result.file) as campaign:
+        return _campaign_figures(result, campaign)
 
 
-def _data_figures(result: Result) -> dict[str, Figure]:
-    made: dict[str, Figure] = {}
+def _campaign_figures(result: Result, campaign: CampaignFile) -> Figures:
+    made = Figures()
     if result.shots and shown_signals(result.plan):
-        series, log = history.series(result), history.log_by_shots(result)
-        made["course"] = time_plots.course_figure(result, history.log_by_time(result), series)
-        if (allan := time_plots.allan_figure(result, series)) is not None:
+        history = History.of(result, campaign)
+        made["course"] = time_plots.course_figure(result, history.by_time, history.series)
+        if (allan := time_plots.allan_figure(result, history.series)) is not None:
             made["allan"] = allan
         if any(error > 0 for error in result.systematic.values()):
             made["budget"] = data_plots.budget_figure(result)
-        made["estimates"] = data_plots.estimates_figure(result, log)
-        made["errors"] = data_plots.errors_figure(result, log)
-    if result.shots and (fit := result.assessment.conclusion.fit) is not None:
-        made["fringes"] = data_plots.fringes_figure(result, fit)
-    return made
+        made["estimates"] = data_plots.estimates_figure(result, history.by_shots)
+        made["errors"] = data_plots.errors_figure(result, history.by_shots)
+    if result.shots and not result.plan.experiment.tracking:
+        made["fringes"] = data_plots.fringes_figure(result)
+    return Figures(made | figures(result.plan))
 
 
 def report(file: PathLike, out: PathLike | None = None, *, watch: bool = False) -> Path:
@@ -83,7 +85,9 @@ def report(file: PathLike, out: PathLike | None = None, *, watch: bool = False) 
         raise InputError(f"{path}: the name must end in .html")
     while True:
         began, live = time.monotonic(), watch and being_written(Path(file))
-        page = _page(analyze(file), reload_after=_WATCH_SECONDS * live)
+        result = analyze(file)
+        with reading(result.file) as campaign:
+            page = _page(result, campaign, reload_after=_WATCH_SECONDS * live)
         try:
             with replacing(path, b": campaign report</title>") as scratch:
                 scratch.write_text(page, encoding="utf-8")
@@ -97,7 +101,7 @@ def report(file: PathLike, out: PathLike | None = None, *, watch: bool = False) 
             time.sleep(0.5)
 
 
-def _page(result: Result, reload_after: int) -> str:
+def _page(result: Result, campaign: CampaignFile, reload_after: int) -> str:
     template = (files(__package__) / "report.html").read_text("utf-8")
     config = result.plan.config.model_dump(mode="json")
     page = (
@@ -107,9 +111,12 @@ def _page(result: Result, reload_after: int) -> str:
             result=result,
             estimates=[table for table in result.tables() if table.rows],
             plan=result.plan.tables(),
-            images={name: address(figure) for name, figure in figures(result).items()},
+            images={
+                name: address(figure)
+                for name, figure in _campaign_figures(result, campaign).items()
+            },
             titles=_TITLES,
-            provenance=_provenance(result),
+            provenance=_provenance(result, campaign),
             config=json.dumps(config, indent=1, ensure_ascii=False),
             reload_after=reload_after,
         )
@@ -117,12 +124,11 @@ def _page(result: Result, reload_after: int) -> str:
     return printable(page)
 
 
-def _provenance(result: Result) -> list[Table]:
+def _provenance(result: Result, campaign: CampaignFile) -> list[Table]:
     def listed(items: dict[str, str]) -> str:
         return "; ".join(f"{name}: {value}" for name, value in items.items())
 
-    with reading(result.file) as campaign:
-        starts, incidents = campaign.events("start"), campaign.events("incident")
+    starts, incidents = campaign.events("start"), campaign.events("incident")
     calibration = result.plan.experiment.calibration
     facts = [
         ["created", campaign.meta["created"]],

@@ -96,12 +96,11 @@ def dfs_figure(plan: Plan) -> Figure:
 
 def schedule_figure(plan: Plan) -> Figure:
     """One shot of each of the first vertices. Each stretch is as wide as the log of its length."""
-    model, shown = plan.experiment.model, min(plan.config.qubits, _MOST_QUBITS)
-    fringes = model.longest[:4]
+    experiment, shown = plan.experiment, min(plan.config.qubits, _MOST_QUBITS)
+    fringes = experiment.tops[:4]
     figure, axes = panels(len(fringes), height=1.5 + 0.2 * (shown + 4))
-    for axis, fringe in zip(axes, fringes, strict=True):
-        _timeline(axis, plan, int(model.first_setting[fringe]), shown)
-        vertex = model.vertex[fringe]
+    for vertex, (axis, fringe) in enumerate(zip(axes, fringes, strict=True)):
+        _timeline(axis, plan, int(np.argmax(experiment.settings.fringe == fringe)), shown)
         title = f"vertex {vertex} of {len(plan.rates)}, rate {plan.rates[vertex]:.1%}"
         cut = f", first {shown} qubits" * (shown < plan.config.qubits)
         axis.set_title(title + cut, loc="left", fontsize="medium")

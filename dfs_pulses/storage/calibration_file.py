@@ -11,8 +11,8 @@ from pydantic import ValidationError
 
 from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError
+from dfs_pulses.experiment.calibration import Calibration
 from dfs_pulses.experiment.experiment import Experiment
-from dfs_pulses.experiment.records import Calibration
 from dfs_pulses.storage.files import PathLike
 from dfs_pulses.storage.migrations import with_its_level
 from dfs_pulses.text import read_text

@@ -20,9 +20,10 @@ from dfs_pulses.config import Config
 from dfs_pulses.errors import InputError
 from dfs_pulses.exclusion import Exclusion
 from dfs_pulses.experiment.acquisition import Acquisition
+from dfs_pulses.experiment.calibration import Calibration
 from dfs_pulses.experiment.clock import LabClock, Span
 from dfs_pulses.experiment.experiment import Experiment
-from dfs_pulses.experiment.records import Calibration, PlanRecord
+from dfs_pulses.experiment.records import PlanRecord
 from dfs_pulses.storage import migrations
 from dfs_pulses.storage.database import FOREIGN, Database, journal_pragma, opened, refuse_existing
 from dfs_pulses.storage.files import scratch_beside
@@ -161,7 +162,7 @@ class CampaignFile:
         for block in self.stored_blocks(shots):
             acquisition.absorb(block.setting, block.readings, block.time, block.ended, block.valid)
             if acquisition.shots > since:
-                estimate, std = acquisition.estimator.logged()
+                estimate, std = acquisition.logged()
                 block = replace(block, estimate=estimate, std=std)
             yield block
 

@@ -69,7 +69,7 @@ class Plan(Displayed):
     def flip_times(self) -> list[list[list[float]]]:
         """For each vertex and qubit, in seconds after the sensing window opens."""
         experiment = self.experiment
-        return [experiment.runs[fringe][1].flip_times for fringe in experiment.model.longest]
+        return [experiment.runs[fringe][1].flip_times for fringe in experiment.tops]
 
     @property
     def leakage(self) -> Floats:
@@ -191,10 +191,10 @@ class Plan(Displayed):
             "tracking_error": self.tracking_error,
             "contrast": self.contrast.tolist(),
             "readout_efficiency": experiment.readout.efficiency,
-            "cycles": [experiment.record.fringes[fringe].cycles for fringe in model.longest],
+            "cycles": [experiment.record.fringes[fringe].cycles for fringe in experiment.tops],
             "flip_times": self.flip_times,
             "leakage": self.leakage.tolist(),
-            "sensing_times": [model.time[x.fringes].tolist() for x in model.signal_ladders],
+            "sensing_times": [model.time[x.fringes[:, 0]].tolist() for x in model.signal_ladders],
             "shot_duration": self.shot_duration,
             "shots_to_resolve": math.ceil(outlook.warm_up),
             "best_time": outlook.forecast.best_time,

@@ -11,9 +11,8 @@ import numpy as np
 from dfs_pulses.arrays import Floats
 from dfs_pulses.display import Displayed, Table, measured
 from dfs_pulses.errors import InputError, suggest
-from dfs_pulses.estimation.health import HARMLESS
 from dfs_pulses.exclusion import Exclusion
-from dfs_pulses.health.assessment import Assessment
+from dfs_pulses.health.assessment import HARMLESS, Assessment
 from dfs_pulses.health.caveats import caveats
 from dfs_pulses.views.plan import Plan, by_cause, by_signal
 from dfs_pulses.views.plan_tables import budget_table
@@ -101,12 +100,12 @@ class Result(Displayed):
     @property
     def contrast(self) -> Floats:
         """(vertices,) of each fringe at the longest time, as learned from the data."""
-        return self.assessment.conclusion.contrast[self.plan.experiment.model.longest]
+        return self.assessment.conclusion.fringes.contrast[self.plan.experiment.model.longest]
 
     @property
     def contrast_std(self) -> Floats:
         """(vertices,) the standard error of `contrast`."""
-        return self.assessment.conclusion.contrast_std[self.plan.experiment.model.longest]
+        return self.assessment.conclusion.fringes.contrast_std[self.plan.experiment.model.longest]
 
     @property
     def ambiguous(self) -> bool:

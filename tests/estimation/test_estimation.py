@@ -104,10 +104,10 @@ def test_an_ambiguous_estimate_has_a_wide_error_bar():
 def test_analysis_phases_go_to_the_steep_part():
     result = dfs_pulses.run(example(platform={"gate_error": 0.1}), shots=8000, seed=1, out="x.dfs")
     model, settings = result.plan.experiment.model, recorded("x.dfs")[0]
-    angles = (model.slopes @ [0.2, -0.1])[model.settings.fringe] + model.settings.theta
+    angles = (model.slopes @ [0.2, -0.1])[model.probes.fringe] + model.probes.theta
     assert np.mean(np.sin(angles[settings[:50]]) ** 2) < 0.7
     assert np.mean(np.sin(angles[settings[4000:]]) ** 2) > 0.93
-    shares = np.bincount(model.settings.vertex[settings]) / 8000
+    shares = np.bincount(result.plan.experiment.settings.vertex[settings]) / 8000
     assert shares == pytest.approx(result.plan.rates, abs=0.02)
 
 
@@ -160,7 +160,9 @@ def test_a_vertex_that_alone_has_lost_contrast_gets_its_own_error_bar(monkeypatc
     substitute_lab(monkeypatch, real)
     result = dfs_pulses.run(example(), shots=20_000, seed=1)
     faded = np.exp(-((2 * np.pi * 28 * 5e-3 * 4 * 0.4) ** 2) / 2)
-    assert result.contrast == pytest.approx(result.plan.contrast * [faded, 1], abs=0.08)
+    assert np.all(
+        np.abs(result.contrast - result.plan.contrast * [faded, 1]) < 3 * result.contrast_std
+    )
     assert result.std["gradient"] == pytest.approx(result.std["curvature"] / faded, rel=0.2)
 
 

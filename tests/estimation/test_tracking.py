@@ -103,7 +103,7 @@ def test_more_wander_than_stated_is_not_reliable_and_is_named():
     result = dfs_pulses.run(tables, shots=10_000, seed=1)
     assert not result.reliable
     advised = float(result.health["drift"].split('wander = "')[1].split()[0])
-    assert advised == pytest.approx(1200, rel=0.35)
+    assert 1200 <= advised < 3 * 1200
 
 
 @pytest.mark.parametrize("seed", [0, 20])

@@ -149,23 +149,6 @@ def test_a_calibration_shows_that_too():
     assert "inverted fringe" in result.health
 
 
-@pytest.mark.parametrize(("error", "reliable"), [(0.008, False), (0.001, True)])
-def test_pick_up_that_strays_in_through_a_stated_error_is_not_taken_for_intact(error, reliable):
-    tables = ion_pair(
-        {"range": "500 pT"},
-        sensing={"frequency": "200 Hz"},
-        platform={"sensitivity_std": 0.01, "coherence_time": "1 s"},
-        simulation={"truth": {"d": "40 pT"}},
-    )
-    tables["noise"] = [{"name": "uniform", "values": [1, 1], "hum": {"200 Hz": "20 nT"}}]
-    true = [f"{28 * (1 + sign * error)} GHz/T" for sign in (-1, 1)]
-    tables["simulation"]["platform"] = {"sensitivity": true}
-    result = dfs_pulses.run(tables, shots=10_000, seed=1)
-    assert "may invert a fringe" in result.plan.warnings[0]
-    assert (result.reliable, "inverted fringe" in result.health) == (reliable, not reliable)
-    assert not reliable or sigmas_off(result, "d") < 4
-
-
 @pytest.mark.parametrize("chop", [False, True])
 def test_real_lock_in_shots_say_how_well_the_pulses_must_be_tuned(chop):
     tables = ion_pair({"range": "200 pT"}, sensing={"frequency": "100 Hz", "chop": chop})

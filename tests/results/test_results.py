@@ -10,10 +10,16 @@ import pytest
 import xarray
 
 import dfs_pulses
-from dfs_pulses.results.history import series
+from dfs_pulses.results.history import History
+from dfs_pulses.storage.campaign_file import reading
 from support import example, ion_pair, recorded
 
 NAMES = ["<script>alert(1)</script> $\\frac{", "=cmd|' /C calc'!A0;=1+1\"); DROP TABLE blocks;--"]
+
+
+def series(result):
+    with reading(result.file) as campaign:
+        return History.of(result, campaign).series
 
 
 @pytest.fixture

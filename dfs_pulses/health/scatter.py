@@ -12,9 +12,8 @@ from scipy.special import chdtrc, ndtri, stdtrit
 
 from dfs_pulses.arrays import Bools, Floats
 from dfs_pulses.estimation.estimator import Conclusion
-from dfs_pulses.estimation.ladder import CLEAR
+from dfs_pulses.estimation.fringes import CLEAR, less_reference, wrapped
 from dfs_pulses.estimation.model import Model
-from dfs_pulses.estimation.phasors import net_phases, phasors_of, wrapped
 
 _FALSE_ALARM = 1e-3
 _WORTH_COUNTING = 0.02  # a scatter this unlikely is no alarm yet, but enters the systematic error
@@ -48,11 +47,13 @@ class Scatter:
 def scatter(model: Model, conclusion: Conclusion, exposure: Floats, stated: Floats) -> Scatter:
     """Hold the known phases against their errors.
 
-    Rows are the V vertices, then the checks. `exposure` (rows, qubits) is each one's phase per
+    Rows are the longest fringes, then the checks. `exposure` (rows, qubits) is each one's phase per
     rad/s of shift, and `stated` (rows, rows) the covariance that the stated uncertainties give.
     """
     rows, residual, variance = _residuals(model, conclusion)
-    design = model.signal_design[np.concatenate([model.longest, model.checks])] * rows[:, None]
+    design = (
+        model.slopes[np.concatenate([model.longest, model.checks])] @ model.basis * rows[:, None]
+    )
     design[len(model.longest) :] = 0  # a check feels the signals only by the rounding of its k
     if not rows.any() or not (blind := null_space(design[rows].T, _INDEPENDENT).T).size:
         return Scatter()
@@ -76,13 +77,13 @@ def scatter(model: Model, conclusion: Conclusion, exposure: Floats, stated: Floa
 
 def _residuals(model: Model, conclusion: Conclusion) -> tuple[Bools, Floats, Floats]:
     """For each row: whether it is measured, its phase less the signals' part, and its variance."""
-    net, checks = net_phases(model, phasors_of(model, conclusion.tally.sums)), model.checks
-    spare = conclusion.spare
-    check_phase = wrapped(net.angle[checks] - model.slopes[checks] @ conclusion.value)
+    angle, variance, significance = less_reference(conclusion.fringes, model.reference)
+    spare, checks = conclusion.spare, model.checks
+    check_phase = wrapped(angle[checks] - model.slopes[checks] @ conclusion.value)
     return (
-        np.concatenate([spare.locked, net.significance[checks] > CLEAR]),
+        np.concatenate([spare.counted, significance[checks] > CLEAR]),
         np.concatenate([spare.phase, check_phase]),
-        np.concatenate([spare.variance, net.variance[checks]]),
+        np.concatenate([spare.variance, variance[checks]]),
     )
 
 

@@ -11,26 +11,13 @@ import numpy as np
 
 from dfs_pulses.display import Displayed, Table, measured
 from dfs_pulses.errors import InputError
-from dfs_pulses.estimation.sinusoid import (
-    Parities,
-    Sinusoid,
-    chance_of_misfit,
-    fit_sinusoid,
-    standard_errors,
-)
+from dfs_pulses.scans.misreading import misread
+from dfs_pulses.scans.parities import Parities
 from dfs_pulses.tables.shots import ShotTable, read_shots
 
 _UNKNOWN_ANGLE = math.pi / math.sqrt(3)  # the standard deviation of an angle that could be anything
 _CLEAR_FRINGE = 3  # standard errors of the contrast
 _VAGUE_OFFSET = 0.5  # rad; beyond it the offset's error is far from Gaussian
-_POOR_FIT = 1e-3  # a p-value
-# The gain in log-likelihood at which another reading of the phases is reported. A wrong reading
-# gains as much with a chance of about exp(-9), and some ten readings are tried.
-_DECISIVE = 9.0
-_EQUALLY_GOOD = 2.0  # in log-likelihood
-_READINGS_FITTED = 4  # those with the strongest Fourier component
-_RADIANS_IN = {"turns": 2 * math.pi, "pi": math.pi, "degrees": math.pi / 180}
-_MISCOUNT = 3  # the most columns by which the number of qubits is suspected to be off
 _WIDEST_SPAN = 8 * math.pi  # of a scan in radians
 
 
@@ -81,32 +68,28 @@ def fringe(file: str | os.PathLike[str]) -> FringeFit:
     table = read_shots(path, order_matters=False, scan=True)
     by_phase, qubits, failed_heralds = _parities(path, table)
     data = by_phase.times(qubits)
-    fit = fit_sinusoid(data)
-    if fit.one_axis and np.ptp(np.sign(np.cos(data.theta + fit.offset))) == 0:
+    axis, other_readings = data.only_axis, list(misread(by_phase, qubits, may_miscount=True))
+    if axis is not None and np.ptp(np.sign(np.cos(data.theta - axis))) == 0:
         raise InputError(
             f"{path}: the data cannot fix the offset or the contrast, as all phases are the same "
             f"point of the fringe. Scan phases at most π/{qubits} apart"
-            + "".join(f". {text}" for text in _misread(by_phase, _other_readings(qubits), fit))
+            + "".join(f". {text}" for text in other_readings)
         )
-    contrast_std, offset_std = standard_errors(data, fit)
-    p_value = chance_of_misfit(data, fit)
-    misread = _misread(by_phase, _other_readings(qubits), fit)
-    doubts = list(misread) or list(_poor_fit(p_value, table))
-
+    contrast, contrast_std = float(data.fit.contrast[0]), float(data.fit.contrast_std[0])
+    offset_std, one_axis = math.sqrt(data.fit.variance[0]), axis is not None
+    doubts = other_readings or list(_poor_fit(data, table))
     warnings = [*doubts, *table.warnings]
     if table.incomplete:
         warnings.append(f"{table.incomplete} incomplete shots were left out.")
     if failed_heralds:
         warnings.append(f"{failed_heralds} shots with a failed herald were left out.")
-    if fit.one_axis:
+    if one_axis:
         offset_std = _UNKNOWN_ANGLE / 2  # the sign of the parity leaves half of the circle
         warnings.append(
             f"The data cannot fix the offset, as all phases are multiples of π/{qubits} apart. The "
             "contrast is that along their axis, and so a lower bound. Add phases halfway between."
         )
-    if fit.contrast < _CLEAR_FRINGE * contrast_std or (
-        offset_std > _VAGUE_OFFSET and not fit.one_axis
-    ):
+    if contrast < _CLEAR_FRINGE * contrast_std or (offset_std > _VAGUE_OFFSET and not one_axis):
         offset_std = _UNKNOWN_ANGLE
         warnings.append(
             "The data cannot fix the offset: no fringe stands out from the noise. "
@@ -115,16 +98,16 @@ def fringe(file: str | os.PathLike[str]) -> FringeFit:
     if np.ptp(by_phase.theta) > _WIDEST_SPAN and not doubts:
         warnings.append('The phases span over 8π. If they are degrees, head them "phase (deg)".')
     return FringeFit(
-        contrast=fit.contrast,
+        contrast=contrast,
         contrast_std=contrast_std,
-        offset=fit.offset,
+        offset=float(data.fit.phase[0]),
         offset_std=offset_std,
         shots=int(data.shots.sum()),
         incomplete=table.incomplete,
         qubits=qubits,
         warnings=tuple(warnings),
-        lower_bound=fit.one_axis,
-        p_value=p_value,
+        lower_bound=one_axis,
+        p_value=data.p_value,
         reliable=not doubts,
     )
 
@@ -150,59 +133,11 @@ def _parities(path: Path, table: ShotTable) -> tuple[Parities, int, int]:
     return data, qubits, int(table.repeats[~kept].sum())
 
 
-def _is_poor(p_value: float | None) -> bool:
-    return p_value is not None and p_value < _POOR_FIT
-
-
-def _poor_fit(p_value: float | None, table: ShotTable) -> Iterator[str]:
-    if _is_poor(p_value):
+def _poor_fit(data: Parities, table: ShotTable) -> Iterator[str]:
+    if data.fits_poorly:
         counted = " Check that the count is a number of shots, not of photons."
         yield (
-            f"The fit is poor (p = {p_value:.1g}), so its error bars are too small. The fringe may "
-            "have drifted, the readout may favour one state, the state may be no GHZ state, or "
-            "the phases may be in another unit." + counted * bool(table.repeats.max() > 1)
+            f"The fit is poor (p = {data.p_value:.1g}), so its error bars are too small. The "
+            "fringe may have drifted, the readout may favour one state, the state may be no GHZ "
+            "state, or the phases may be in another unit." + counted * bool(table.repeats.max() > 1)
         )
-
-
-def wrong_unit(by_phase: Parities, qubits: int) -> Iterator[str]:
-    """A warning, if the phases of a scan of so many qubits are clearly not each one's in rad."""
-    return _misread(by_phase, _other_units(qubits), fit_sinusoid(by_phase.times(qubits)))
-
-
-def _misread(by_phase: Parities, factors: dict[str, float], as_given: Sinusoid) -> Iterator[str]:
-    """A warning, if the data fit well, and far better, with one of these other readings."""
-
-    def strength(reading: str) -> float:
-        turns = np.exp(1j * factors[reading] * by_phase.theta)
-        return float(abs((by_phase.shots * by_phase.parity) @ turns))
-
-    strongest = sorted(factors, key=strength)[-_READINGS_FITTED:]
-    better = []
-    for reading in (reading for reading in factors if reading in strongest):
-        data = by_phase.times(factors[reading])
-        fit = fit_sinusoid(data)
-        decisive = fit.log_likelihood > as_given.log_likelihood + _DECISIVE
-        if decisive and not _is_poor(chance_of_misfit(data, fit)):
-            contrast = measured(fit.contrast, standard_errors(data, fit)[0])
-            better.append((fit.log_likelihood, f"{reading}, with a contrast of {contrast}"))
-    if better:
-        best = [text for score, text in better if score > max(better)[0] - _EQUALLY_GOOD]
-        yield f"The fit is poor. The data fit far better {'; or '.join(best)}."
-
-
-def _other_units(qubits: int) -> dict[str, float]:
-    """What the fringe's angle may be in units of the file's phase, by what the user is told."""
-    factors = {
-        f'if the phases are in units of {unit} (then head them "phase ({unit})")': qubits * size
-        for unit, size in _RADIANS_IN.items()
-    }
-    if qubits > 1:
-        factors[f"if `phase` is the sum over the qubits (then divide it by {qubits})"] = 1
-    return factors
-
-
-def _other_readings(qubits: int) -> dict[str, float]:
-    """The same, where the number of qubits is only that of the file's columns."""
-    neighbours = range(max(2, qubits - _MISCOUNT), qubits + _MISCOUNT + 1)
-    counts = sorted({*neighbours, 2 * qubits} - {qubits})
-    return _other_units(qubits) | {f"as a fringe of {n} qubits, not {qubits}": n for n in counts}

@@ -1,0 +1,58 @@
+"""The signals in each piece of a campaign that has drifted: for the advice, and for plots."""
+
+import numpy as np
+
+from dfs_pulses.arrays import Complexes, Floats
+from dfs_pulses.estimation.fringes import TINY, fit_fringes, project
+from dfs_pulses.estimation.ladder import count_turns
+from dfs_pulses.health.record import Record
+
+_STEPS = np.linspace(-np.pi, np.pi, 33)[:, None]  # rad, that a phase may move from piece to piece
+_PLACED = 0.5  # rad²: a piece whose phase is known less well cannot be placed on the circle
+_BEGINNING = 16  # the ladder counts the turns in the first of so many pieces
+
+
+def course(record: Record, pieces: int) -> tuple[Floats, Floats]:
+    """The amplitudes (pieces, s) and their errors, in the `record.pieces` of that number.
+
+    A fringe that motion has washed out in the whole campaign still has its contrast in a piece.
+    """
+    model, conclusion = record.model, record.conclusion
+    contrast = np.maximum(conclusion.fringes.contrast, model.contrast) + TINY
+    sums = np.add.reduceat(record.sums, record.pieces(pieces), axis=1)
+    phase, variance = _follow(sums, conclusion.foretold, contrast)
+    phase, variance = (np.pad(x, ((0, 0), (0, 1))) for x in (phase, variance))  # for no reference
+    phase = phase[:, :-1] - phase[:, model.reference]
+    variance = variance[:, :-1] + variance[:, model.reference]
+
+    early = record.sums[:, : -(-record.stretches // _BEGINNING)].sum(axis=1)
+    at_first = count_turns(model, fit_fringes(early, np.arange(len(model.time))))
+    tops = []
+    for index, rungs in enumerate(model.rungs):
+        # The longest rung that is placed in most pieces is joined to the ladder by whole turns.
+        placed = variance[:, rungs] < _PLACED
+        rung = np.argmax(np.minimum(placed.mean(axis=0), 0.5) + 1e-6 * np.arange(len(rungs)))
+        fringe, share = rungs[rung], model.time_share[rungs[rung]]
+        start = at_first.phase[index] * share
+        turns = np.rint((start - phase[placed[:, rung].argmax(), fringe]) / (2 * np.pi))
+        tops.append(
+            ((phase[:, fringe] + 2 * np.pi * turns) / share, variance[:, fringe] / share**2)
+        )
+    phases, variances = np.array(tops).transpose(1, 2, 0)
+    return phases @ conclusion.response.T, np.sqrt(variances @ conclusion.response.T**2)
+
+
+def _follow(sums: Complexes, phase: Floats, contrast: Floats) -> tuple[Floats, Floats]:
+    """(pieces, F) each fringe's likeliest phase near that of the piece before, and its variance."""
+    found = []
+    for piece in sums.transpose(1, 0, 2):
+        trial = project(piece[:, None], phase + _STEPS)
+        likelihood = contrast * trial.along - contrast**2 * trial.along_weight / 2 - _STEPS**2 / 2
+        phase = phase + _STEPS[likelihood.argmax(axis=0), 0]
+        for _ in range(2):  # Newton's steps from that grid
+            seen = project(piece, phase)
+            information = contrast**2 * seen.across_weight
+            phase = phase + contrast * seen.phase_score(contrast) / (information + 1)
+        found.append((phase, 1 / (information + TINY)))
+    phases, variances = np.array(found).transpose(1, 0, 2)
+    return phases, variances

@@ -1,0 +1,75 @@
+"""Signals that move when they should not, or faster than stated.
+
+Either way, the parities miss what was foretold in the same direction for a while. So summed over
+pieces of the campaign, of one length or another, the misses scatter more than chance allows.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import chdtrc
+
+from dfs_pulses.arrays import Floats
+from dfs_pulses.health.course import course
+from dfs_pulses.health.record import Finding, Record
+
+_FALSE_ALARM = 4e-4  # for a campaign, over all signals and all ways to split it
+_PIECES = 2, 4, 16, 128  # of the campaign, to catch slow and faster motion
+_MARGIN = 2  # of the advised wander over that seen: too much costs little, too little a fringe
+_FOLLOWED_PIECES = 64
+
+
+def test_drift(record: Record) -> list[Finding]:
+    """The warning names a `wander` for each signal that moves."""
+    chance, excess = _scatter_in_time(record)
+    if not (moving := np.flatnonzero(chance < _FALSE_ALARM / len(chance))).size:
+        return []
+    signals = record.experiment.config.signals
+    values, stds = course(record, _FOLLOWED_PIECES)
+    advice = []
+    for index in moving.tolist():
+        signal = signals[index]
+        if signal.wander:  # a filter's misses add up as the signal diffuses
+            wander, time = _MARGIN * signal.wander * math.sqrt(excess[index]), ""
+        else:
+            known = stds[:, index] <= 2 * np.median(stds[:, index])
+            wander = _MARGIN * float(np.ptp(values[known, index]))
+            time = f' with correlation_time = "{_two_digits(record.times[-1])} s"'
+        amount = f'"{_two_digits(wander)} {signal.unit}"' if signal.unit else _two_digits(wander)
+        advice.append(f"wander = {amount}{time} for {signal.name}")
+    if all(signals[index].wander for index in moving):
+        what = "The signals move faster than stated, so the error bars are too small."
+    else:
+        what = "A phase moves during the campaign, so the estimate is no true mean."
+    text = f"{what} To follow it, enter at least {' and '.join(advice)}."
+    # Motion washes fringes out, so nothing else is needed to explain that.
+    return [Finding("drift", text, explains=("lost contrast", "inverted fringe"))]
+
+
+def _scatter_in_time(record: Record) -> tuple[Floats, Floats]:
+    """(s,) the chance of misses that scatter so much, and their χ² a piece at the finest split."""
+    model, seen = record.model, record.seen
+    lever = model.lever @ model.basis * model.contrast[:, None]
+    inverse = np.linalg.pinv(lever.T * seen.across_weight.sum(axis=0) @ lever, hermitian=True)
+    pull = lever @ inverse @ model.basis.T  # (F, s) of each fringe's score on each estimate
+    misses = seen.phase_score(record.conclusion.fringes.contrast) @ pull
+    variances = seen.across_weight @ pull**2 * record.conclusion.crowding + 1e-300
+
+    place = np.arange(record.stretches)[:, None]
+    ramp = place - (place * variances).sum(axis=0) / variances.sum(axis=0)
+    chances = [
+        chdtrc(1, (ramp * misses).sum(axis=0) ** 2 / ((ramp**2 * variances).sum(axis=0) + 1e-300))
+    ]
+    excess = np.ones(misses.shape[1])
+    for count in _PIECES:
+        starts = record.pieces(count)
+        chi2 = (np.add.reduceat(misses, starts) ** 2 / np.add.reduceat(variances, starts)).sum(
+            axis=0
+        )
+        chances.append(chdtrc(len(starts), chi2))
+        excess = chi2 / len(starts)
+    return len(chances) * np.min(chances, axis=0), excess
+
+
+def _two_digits(number: float) -> str:
+    return f"{float(f'{number:.2g}'):g}"

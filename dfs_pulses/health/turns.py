@@ -1,0 +1,89 @@
+"""Whether each phase is on the right turn, and known well enough for its error bar."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dfs_pulses.estimation.estimator import Conclusion
+from dfs_pulses.estimation.fringes import TINY
+from dfs_pulses.estimation.model import Model
+from dfs_pulses.health.record import SIGMAS, Finding, Record
+
+_SURE_SIGMAS = 5  # steering stops measuring a contrast as soon as it looks high, which favours luck
+_TOO_LUCKY = 1.6  # error bars that are too small by this would cover only 78%
+
+
+def test_ambiguity(record: Record) -> list[Finding]:
+    """Whether one turn stands out, and whether the shots were enough to rely on that."""
+    if record.conclusion.ambiguous:
+        text = (
+            "The data do not single out one fringe, so the estimate may be off by more than its "
+            "error bar. Take more shots. If that does not help, the signal may lie outside its "
+            "`range` or need a `wander`, or hum or a failed gate may have taken the contrast."
+        )
+        return [Finding("ambiguous", text)]
+    return [*_uncounted_turns(record), *_used_up_by_the_ladder(record), *_lucky_contrast(record)]
+
+
+def test_ranges(record: Record) -> list[Finding] | None:
+    """An amplitude outside its range may have wrapped."""
+    conclusion, signals = record.conclusion, record.experiment.config.signals
+    if not any(signal.range for signal in signals):
+        return None
+    variance = np.diag(conclusion.covariance) + record.systematic**2
+    excess = np.abs(conclusion.value) - SIGMAS * np.sqrt(
+        variance + record.experiment.motion.wander**2
+    )
+    return [
+        Finding(
+            "out of range",
+            f"{signal.name} = {conclusion.value[index]:.3g} {signal.unit} lies outside its range "
+            f"of ±{signal.range:g}, so it may be off by whole fringes. Widen the range.",
+        )
+        for index, signal in enumerate(signals)
+        if signal.range and record.model.estimable[index] and excess[index] > signal.range
+    ]
+
+
+def _uncounted_turns(record: Record) -> Iterator[Finding]:
+    """An imported scan has no ladder, however wide the ranges are."""
+    model, conclusion = record.model, record.conclusion
+    ranges = np.array([signal.range or 0.0 for signal in record.experiment.config.signals])
+    slopes = model.slopes[model.longest]
+    next_turn = 2 * np.pi - np.abs(slopes @ conclusion.value + conclusion.spare.phase)
+    for rungs, room in zip(model.rungs, np.abs(slopes) @ ranges - next_turn, strict=True):
+        if len(rungs) == 1 and room > 0:
+            yield Finding(
+                "ambiguous",
+                f"One sensing time cannot count the turns of {model.names[rungs[0]]}. The estimate "
+                "takes the turn nearest to zero, but the ranges allow others; narrow them.",
+            )
+
+
+def _used_up_by_the_ladder(record: Record) -> Iterator[Finding]:
+    """A mean then rests on a short stretch at the end, within which a ramp would not show."""
+    weight = record.sums[1].real.sum(axis=0)
+    used_up = any(2 * weight[rungs[-1]] < weight[rungs].sum() for rungs in record.model.rungs)
+    if used_up and not record.experiment.tracking:
+        yield Finding(
+            "too short",
+            "Counting the fringes took most of the shots. The estimate rests on the last few, so "
+            "a drift would go unseen. Take twice as many shots.",
+        )
+
+
+def contrast_luck(model: Model, conclusion: Conclusion) -> float:
+    """The factor by which chance may have raised the contrasts, and so shrunk the error bars."""
+    contrast, std = conclusion.fringes.contrast, conclusion.fringes.contrast_std
+    sure = np.minimum(contrast, np.maximum(model.contrast, contrast - _SURE_SIGMAS * std))
+    lucky, plain = (model.covariance(model.phase_information(x + TINY)) for x in (contrast, sure))
+    return float(np.sqrt(np.max(np.diag(plain) / (np.diag(lucky) + 1e-300))))
+
+
+def _lucky_contrast(record: Record) -> Iterator[Finding]:
+    if (luck := contrast_luck(record.model, record.conclusion)) > _TOO_LUCKY:
+        yield Finding(
+            "too short",
+            f"A contrast came out {luck:.2g} times as high as expected. If that is chance, the "
+            "error bars are too small by as much. Take more shots, or run `calibrate`.",
+        )
