@@ -101,8 +101,8 @@ class Rig:
         )
         static = sum(-shift / 2e9 * z[j] for j, shift in enumerate(shifts))
         if platform.preparation == "dipolar":
-            coupling = 2 * np.pi * platform.dipolar_coupling[0] / 4e9
-            static += coupling * sum(one * other for one, other in pairwise(z))
+            for hertz, (one, other) in zip(platform.dipolar_coupling, pairwise(z), strict=True):
+                static += 2 * np.pi * hertz / 4e9 * one * other
         state, zero = qutip.basis([2] * n, [0] * n), 0 * static
         for a, b, on in slices(pulses):
             drives = [x[j] * (f"q{j}_i" in on) + y[j] * (f"q{j}_q" in on) for j in range(n)]

@@ -36,8 +36,9 @@ def batch_size(programs: Programs, platform: Platform) -> int:
     """How many shots to simulate at once."""
     n = platform.qubits
     cached = _CACHED_VALUES // n
-    if platform.preparation == "dipolar":
-        cached = min(cached, _CACHED_AMPLITUDES // 2**n)
+    if programs.chains:  # which are simulated one after the other
+        qubits = max(chain.stop - chain.start for chain in programs.chains)
+        cached = min(_CACHED_VALUES // qubits, _CACHED_AMPLITUDES // 2**qubits)
     elif platform.preparation == "ms":
         sizes = programs.groups_of_size[1 : gates.EXACT_GATE_QUBITS + 1]
         amplitudes = sizes @ 2 ** np.arange(1, len(sizes) + 1)
@@ -46,7 +47,7 @@ def batch_size(programs: Programs, platform: Platform) -> int:
     return max(_FEWEST_SHOTS, min(cached, _MOST_VALUES // longest))
 
 
-def final_state(world: World, batch: Batch, field: Field, present: Bools) -> Dense | Grouped:
+def final_state(world: World, batch: Batch, field: Field, present: Bools) -> Grouped:
     """The state of each shot after its last pulse, if its preparation has worked.
 
     A qubit that is not `present` (qubits, shots) has no part in a gate or a coupling, and its own
@@ -151,30 +152,47 @@ def _as_if_steady(
 
 def _with_coupling(
     platform: Platform, batch: Batch, steps: Steps, unitaries: Iterator[Unitary], present: Bools
-) -> Dense:
+) -> Grouped:
     """The steps while neighbours stay coupled by H = 2π J Z Z / 4.
 
     The coupling acts from the middle of each step to the middle of the next (Strang's splitting).
     It commutes with the fields, so this is exact between pulses.
     """
-    n = platform.qubits
+    chains, shots = batch.programs.chains, len(batch.order)
+    couplings = [_coupling_factors(platform, batch, steps, chain, present) for chain in chains]
+    places = np.arange(platform.qubits * shots).reshape(-1, shots)
+    states = [Dense(_dense_size(chain), shots) for chain in chains]
+    for a, b in (unitary for chunk in unitaries for unitary in zip(*chunk, strict=True)):
+        for chain, state, factors in zip(chains, states, couplings, strict=True):
+            state.amplitudes *= next(factors)
+            state.turn((a[chain], b[chain]))
+    parts = zip(chains, states, strict=True)
+    return Grouped(platform.qubits, shots, [(places[chain], state) for chain, state in parts])
+
+
+def _dense_size(chain: slice) -> int:
+    n: int = chain.stop - chain.start
     if n > MAX_DIPOLAR_QUBITS:
         raise InputError(
-            f"the simulated lab follows a dipolar preparation for up to {MAX_DIPOLAR_QUBITS} "
-            f'qubits, not {n}; use platform.preparation = "heralded"'
+            f"the simulated lab follows a dipolar coupling for up to {MAX_DIPOLAR_QUBITS} qubits "
+            f'in a row, not {n}; use platform.preparation = "heralded", or give groups that are '
+            'far apart a dipolar_coupling of "0.01 Hz" between them'
         )
-    # Shots are alike if they have the same program and the same qubits.
-    kinds = batch.order * 2**n + 2 ** np.arange(n) @ present
+    return n
+
+
+def _coupling_factors(
+    platform: Platform, batch: Batch, steps: Steps, chain: slice, present: Bools
+) -> Iterator[Complexes]:
+    """For each step, what the coupling before it does to a chain's amplitudes (2ⁿ, shots)."""
+    present = present[chain]
+    n = len(present)
+    kinds = batch.order * 2**n + 2 ** np.arange(n) @ present  # the same program and qubits
     _, examples, which = np.unique(kinds, return_index=True, return_inverse=True)
     linked = (present[:-1] & present[1:])[:, examples]
-    couplings = 2 * np.pi * np.array(platform.dipolar_coupling)[:, None] / NS * linked
-    z, played = z_values(n), batch.order[examples]
-    energies = (z[:, :-1] * z[:, 1:]) @ couplings / 4
-    middles = steps.times[:, :, 0, played].mean(axis=0)
-    waits = np.diff(middles, axis=0, prepend=middles[:1])
-    each_step = (unitary for chunk in unitaries for unitary in zip(*chunk, strict=True))
-    state = Dense(n, len(batch.order))
-    for wait, unitary in zip(waits, each_step, strict=True):
-        state.amplitudes *= np.exp(-1j * energies * wait).take(which, axis=1)
-        state.turn(unitary)
-    return state
+    hertz = np.array(platform.dipolar_coupling[chain.start : chain.stop - 1])[:, None] * linked
+    z = z_values(n)
+    energies = (z[:, :-1] * z[:, 1:]) @ (2 * np.pi * hertz / NS / 4)
+    middles = steps.times[:, :, chain.start, batch.order[examples]].mean(axis=0)
+    for wait in np.diff(middles, axis=0, prepend=middles[:1]):
+        yield np.exp(-1j * energies * wait).take(which, axis=1)

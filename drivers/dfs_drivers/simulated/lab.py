@@ -10,7 +10,7 @@ from dfs_drivers.simulated.batch import Batch, Dice
 from dfs_drivers.simulated.detection import detect
 from dfs_drivers.simulated.evolution import batch_size, final_state
 from dfs_drivers.simulated.fields import Total
-from dfs_drivers.simulated.states import Dense, Grouped
+from dfs_drivers.simulated.states import Grouped
 from dfs_drivers.simulated.waveforms.decode import Decoder, Shot
 from dfs_drivers.simulated.waveforms.programs import Programs
 from dfs_drivers.simulated.world import NS, World, true_world, without_stated_losses
@@ -145,7 +145,7 @@ class SimulatedLab:
                 bits = np.where(references, plain, bits)
         return bits
 
-    def _state(self, world: World, batch: Batch, present: Bools) -> Dense | Grouped:
+    def _state(self, world: World, batch: Batch, present: Bools) -> Grouped:
         truth = np.asarray(self.truth, dtype=float)
         fields = [signals.signal_field(world, truth, batch)]
         fields += [field for model in noise.MODELS for field in model(world, batch)]

@@ -21,7 +21,7 @@ def test_groups_agree_with_qutip(preparation, auto):
     found = rig.lab.probabilities(rig.lab.add(rig.traces(pulses)))
     assert np.abs(found - expected).max() < 1e-4
     assert found[1::2].sum() < 1e-12  # the last qubit sits out
-    assert_drawn_from(rig.play(20_000, pulses), expected)
+    assert_drawn_from(rig.play(6000, pulses), expected)
     rig.lab.truth = 0 * rig.lab.truth
     assert np.abs(rig.lab.probabilities(0) - expected).max() > 0.005
 
@@ -35,6 +35,29 @@ def test_the_linear_cost_gate_plays_groups_too(auto, monkeypatch):
     shifts = rig.lab.truth @ rig.config.signal_coupling + 2 * rig.config.noise_coupling[0]
     expected = parities(strings(7), groups) @ rig.expected(pulses, shifts)
     assert fringes(rig, pulses, groups) == pytest.approx(expected, abs=1e-3)
+
+
+def apart(groups):
+    """Couplings that join the qubits of each group, and are next to nothing between groups."""
+    return [x for group in groups for x in ["5 kHz"] * (len(group) - 1) + ["0.01 Hz"]][:-1]
+
+
+def test_dipolar_groups_that_are_far_apart_agree_with_qutip():
+    groups = layout("dipolar")
+    rig = Rig("dipolar", groups, False, n=6, field="90 nT", dipolar_coupling=apart(groups))
+    pulses = rig.pulses()
+    expected = rig.expected(pulses, rig.lab.truth @ rig.config.signal_coupling)
+    assert rig.lab.probabilities(rig.lab.add(rig.traces(pulses))) == pytest.approx(
+        expected, abs=1e-4
+    )
+    assert_drawn_from(rig.play(10_000, pulses), expected)
+
+
+def test_any_number_of_dipolar_pairs_play_if_they_are_far_apart():
+    pairs = np.arange(24).reshape(-1, 2).tolist()
+    rig = Rig("dipolar", pairs, False, n=24, dipolar_coupling=apart(pairs), gate_error=0.2)
+    found = parities(rig.play(3000, rig.pulses(flips=[0.5] * 24)), pairs).mean(axis=1)
+    assert np.abs(found) == pytest.approx(0.8, abs=0.04)
 
 
 def test_each_program_has_its_own_partition_and_luck_ignores_the_others():

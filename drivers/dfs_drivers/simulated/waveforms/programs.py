@@ -5,17 +5,20 @@ shots. Times are in ns from the shot's start.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from dfs_drivers.simulated.waveforms.decode import Shot
 from dfs_drivers.simulated.waveforms.drives import Track
 from dfs_drivers.simulated.waveforms.steps import Steps, lay_out
+from dfs_drivers.simulated.world import NS
 from dfs_pulses.arrays import Bools, Floats, Ints
 from dfs_pulses.config.platform import Platform
 from dfs_pulses.errors import InputError
 
 _EDGE_SLACK = 1.0  # ns by which rounded edges may overlap
+_NEGLIGIBLE_PHASE = 1e-3  # rad; a dipolar coupling that adds less in a whole shot is left out
 _EXPOSURE_DIGITS = 9  # programs with the same detection then share one table of photon counts
 
 
@@ -36,6 +39,7 @@ class Programs:
         groups_of_size: how many groups of 0, 1, 2, … qubits a program has on average.
         senses: (groups, programs) whether a group has a gate, or a qubit with several pulses.
             It has neither if it sits out, and in a reference shot.
+        chains: the runs of qubits that a dipolar coupling joins. Other preparations have none.
         source: (count, 2, programs) padded with spans of no length.
         knots: (K, programs) 0, the start and end of every pulse, and the end of the shot.
         exposed: (qubits, programs) for how long each qubit dephases.
@@ -52,6 +56,7 @@ class Programs:
         source = _columns([shot.source.ravel() for shot in shots])
         self.source = source.reshape(-1, 2, len(shots))
         self.knots = _columns([_knots(shot) for shot in shots])
+        self.chains = _chains(platform, float(self.duration.max()))
 
         self._rows = 1 if platform.groups is None else platform.qubits
         self.group = np.array([_group_numbers(shot) for shot in shots]).T
@@ -86,10 +91,18 @@ class Programs:
         """The pulses in steps that resolve a field of `omega` rad/ns, or 0 for a slow field."""
         if omega not in self._steps:
             tracks = [shot.tracks for shot in self._shots]
-            self._steps = {
-                omega: lay_out(tracks, self.gate_end, self.pulses, omega, self._platform)
-            }
+            steps = lay_out(tracks, self.gate_end, self.chains, self.pulses, omega, self._platform)
+            self._steps = {omega: steps}
         return self._steps[omega]
+
+
+def _chains(platform: Platform, duration: float) -> list[slice]:
+    """A neighbour shifts a qubit by J / 2, and so adds at most the phase π J `duration`."""
+    if platform.preparation != "dipolar":
+        return []
+    weak = np.pi * np.array(platform.dipolar_coupling) * duration / NS < _NEGLIGIBLE_PHASE
+    cuts = [0, *(np.flatnonzero(weak) + 1).tolist(), platform.qubits]
+    return [slice(first, after) for first, after in pairwise(cuts)]
 
 
 def _group_numbers(shot: Shot) -> Ints:

@@ -45,22 +45,25 @@ class Steps:
 def lay_out(
     programs: Sequence[Sequence[Track]],
     gate_end: Floats,
+    chains: Sequence[slice],
     pulses: int,
     omega: float,
     platform: Platform,
 ) -> Steps:
     """Steps that resolve a field of `omega` rad/ns, for at most `pulses` pulses on a qubit.
 
-    A qubit's steps follow its `gate_end` (qubits, programs). The qubits of a program have their
-    steps at the same times if they are coupled.
+    A qubit's steps follow its `gate_end` (qubits, programs). The qubits of each of the coupled
+    `chains` have their steps at the same times.
     """
-    coupled = platform.preparation == "dipolar"
     if omega:
-        largest = _largest_coupled_turn(platform, pulses) if coupled else _LARGEST_TURN
+        largest = _largest_coupled_turn(platform, pulses) if chains else _LARGEST_TURN
         refined = cache(partial(_refined, omega=omega, largest_turn=largest))
         programs = [[refined(track) for track in tracks] for tracks in programs]
-    if coupled:
-        programs = [_on_common_times(tracks) for tracks in programs]
+    if chains:
+        programs = [
+            [track for chain in chains for track in _on_common_times(tracks[chain])]
+            for tracks in programs
+        ]
 
     count = max(1, *(len(track.turn) for tracks in programs for track in tracks))
     shape = (count, len(programs[0]), len(programs))
