@@ -99,8 +99,8 @@ def _readings(table: ShotTable, platform: Platform) -> Ints:
     if platform.readout == "counts" or platform.detectors:
         counts = (item for item in table.readings.items() if item[0].startswith("counts"))
         found |= {name.replace("counts", "q"): values for name, values in counts}
-    if "herald" in platform.measurements:  # a table without heralds has only the shots that count
-        found.setdefault("herald", np.ones(len(table.lines), dtype=int))
+    if not any(name.startswith("h") for name in found):  # it has only the shots that count
+        found |= dict.fromkeys(platform.heralds, np.ones(len(table.lines), dtype=int))
     if found.keys() != set(platform.measurements):
         raise InputError(
             f"it has the readings {', '.join(found)}, but the config's detectors give "

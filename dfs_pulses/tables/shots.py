@@ -33,7 +33,7 @@ _SCAN = "|".join(
         _BIT_STRINGS,
     ]
 )
-_CAMPAIGN = _SCAN + r"|setting|vertex|source|sensing_time|theta|counts\d+"
+_CAMPAIGN = _SCAN + r"|setting|vertex|source|sensing_time|theta|counts\d+|herald\d+"
 _FLAGS = {
     "source": "write 1 for a source that is on, and 0 for off",
     "valid": "write 1 for a shot that is valid, and 0 for one to leave out",
@@ -59,7 +59,7 @@ _LOOKALIKES = {
 class ShotTable:
     """The complete rows of a file of shots. Every array is (rows,), or None if the file lacks it.
 
-    `readings` holds whole numbers by name: `q0`, `q1`, … (perhaps with gaps), and `herald` and
+    `readings` holds whole numbers by name: `q0`, `q1`, … (perhaps with gaps), and any heralds and
     `counts0`, `counts1`, … where the file has them. Angles are in rad and times in s. A row stands
     for `repeats` shots, at least one, and is on line `lines` of the file. `incomplete` counts the
     shots that were left out for an empty cell. The rows are in the order in which they were taken,
@@ -214,6 +214,8 @@ def _readings(path: Path, sheet: Sheet, order_matters: bool) -> dict[str, Floats
             f"{path}: no column 'q0'; number the qubits' columns q0, q1, …, "
             "or give bit strings in a column 'bits'"
         )
+    if heralds := numbered("herald"):  # one for each group, which `heralded` only sums up
+        return readings | heralds
     if herald := one_of([sheet.columns[name] for name in _HERALDS if name in sheet.columns]):
         readings["herald"] = herald.whole_numbers()
     return readings
