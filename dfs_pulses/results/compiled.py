@@ -115,7 +115,7 @@ def _settings(plan: Plan, templates: list[Any]) -> _Files:
 def _tables(plan: Plan, order: Ints) -> _Files:
     settings = plan.settings()
     pulses = (
-        {"setting": setting} | asdict(pulse)
+        {"setting": setting} | asdict(pulse) | {"qubits": " ".join(map(str, pulse.qubits))}
         for setting in range(len(settings))
         for pulse in plan.pulses(setting)
     )

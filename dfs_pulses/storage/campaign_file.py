@@ -159,7 +159,7 @@ class CampaignFile:
             return
         since = min(entry["first"] for entry in self.meta["exclusions"])
         acquisition = Acquisition(self.experiment, self.meta["seed"])
-        for block in self.stored_blocks(shots):
+        for block in _within_rounds(self.stored_blocks(shots), acquisition):
             acquisition.absorb(block.setting, block.readings, block.time, block.ended, block.valid)
             if acquisition.shots > since:
                 estimate, std = acquisition.logged()
@@ -255,6 +255,16 @@ class CampaignFile:
         row = shots.first, size, ended, _crc(size, blobs), *blobs
         self._database.rows(f"INSERT INTO blocks VALUES ({', '.join('?' * len(row))})", *row)
         self.shots += size
+
+
+def _within_rounds(blocks: Iterator[Shots], acquisition: Acquisition) -> Iterator[Shots]:
+    """Exclusions move the ends of rounds. The caller absorbs each piece before the next is cut."""
+    for block in blocks:
+        arrays = {name: x for name, x in vars(block).items() if isinstance(x, np.ndarray)}
+        while (done := acquisition.shots - block.first) < len(block.setting):
+            part = slice(done, done + acquisition.left_in_round)
+            pieces: dict[str, Any] = {name: array[part] for name, array in arrays.items()}
+            yield Shots(acquisition.shots, block.ended, **pieces)
 
 
 def _stamp(moment: datetime) -> str:
