@@ -6,7 +6,8 @@ import pytest
 
 import dfs_pulses
 from dfs_pulses import InputError
-from support import assert_recovers
+from qiskit_lab import QiskitLab
+from support import assert_recovers, example
 
 LAB = """
 phase_offset = "1.1 rad"
@@ -67,3 +68,84 @@ def test_a_rehearsals_calibration_never_serves_real_instruments():
     assert found.file.endswith(".dry-run.calibration.json")
     with pytest.raises(InputError, match="what changed: simulated"):
         dfs_pulses.compile_programs(config, "out", calibration=found.file)
+
+
+def play(run, apparatus_phase, generator):
+    """By Qiskit, whose analysis pulse is off by a phase that no setting knows of."""
+    x, circuits = np.array(example()["array"]["positions"]) / 5, []
+    for row in run.settings():
+        text = run.qasm(row["setting"])
+        circuits.append(text.replace("\nrz(", f"\nrz({apparatus_phase}) q[0];\nrz(", 1))
+    lab = QiskitLab(circuits, 2 * np.pi * 28 * (0.13 * x - 0.21 * x**2 + 17))
+    while (order := run.ask()) is not None:
+        run.tell(lab.sample(order, generator))
+    return run.result()
+
+
+@pytest.fixture
+def own_lab():
+    path = dfs_pulses.init()
+    path.write_text(path.read_text().replace("[platform]", '[platform]\nreadout = "bits"'))
+    return path
+
+
+@pytest.mark.slow
+def test_qiskit_calibrates_a_phase_of_3_rad_and_then_recovers_its_truth(own_lab):
+    generator = np.random.default_rng(1)
+    with dfs_pulses.start_calibration(own_lab) as run:
+        found = play(run, 3.0, generator)
+    assert found.file == "ion-chain.calibration.json"
+    for fringe in found.fringes:
+        assert abs(abs(fringe.offset) - 3) < 4 * fringe.offset_std < 0.15
+    with dfs_pulses.start(own_lab, shots=3000, seed=1) as campaign:
+        result = play(campaign, 3.0, generator)
+    for name, truth in ("gradient", 0.13), ("curvature", -0.21):
+        assert abs(result.estimate[name] - truth) < 4 * result.std[name] < 0.04
+    assert result.reliable
+    imported = dfs_pulses.import_shots(own_lab, dfs_pulses.export(result.file, "x.csv"))
+    assert imported.plan.pulses(0) == dfs_pulses.plan(own_lab).pulses(0) == campaign.pulses(0)
+    assert campaign.pulses(0) != dfs_pulses.plan(own_lab, calibration=False).pulses(0)
+    with dfs_pulses.start(own_lab, shots=600, seed=1, calibration=False) as blind:
+        wrong = play(blind, 3.0, generator)
+    assert not wrong.reliable or abs(wrong.estimate["curvature"] + 0.21) > 0.1
+
+
+def finished(run):
+    while (order := run.ask()) is not None:
+        run.tell(np.random.default_rng(1).integers(2, size=(len(order), 4)))
+    return run.result()
+
+
+def test_a_scripts_calibration_and_a_rehearsals_stay_apart(own_lab):
+    rehearsal = dfs_pulses.calibrate(own_lab, shots=16)
+    with dfs_pulses.start(own_lab, out="x.dfs") as campaign:
+        assert campaign.plan.experiment.calibration is None
+    measured = finished(dfs_pulses.start_calibration(own_lab, shots=16))
+    assert measured.file == rehearsal.file
+    assert dfs_pulses.run(own_lab, shots=1).plan.experiment.calibration is None
+    assert dfs_pulses.calibrate(own_lab, shots=16).file.endswith(".dry-run.calibration.json")
+    assert dfs_pulses.plan(own_lab).experiment.calibration.date == measured.date
+    with dfs_pulses.start(own_lab, out="x.dfs") as campaign:
+        assert any("calibration that it began with" in x for x in campaign.result().warnings)
+
+
+def test_each_setting_of_a_calibration_has_every_form_and_misuse_is_named(own_lab):
+    with dfs_pulses.start_calibration(own_lab, shots=16) as run:
+        settings = run.settings()
+        assert len(settings) == len(dfs_pulses.plan(own_lab).settings()) + 6
+        for setting in 0, len(settings) - 3, len(settings) - 1:
+            (gate,) = [pulse for pulse in run.pulses(setting) if pulse.line == "count"]
+            assert run.program(setting).get_measurement_windows()["q0"][0][0] == gate.start
+        states = QiskitLab([run.qasm(len(settings) - x) for x in (2, 1)], np.zeros(4))
+        assert states.probabilities[[0, 1], [0, 15]] == pytest.approx(1)
+        with pytest.raises(InputError, match="there is no setting 99"):
+            run.qasm(99)
+        with pytest.raises(InputError, match="call `ask` first"):
+            run.tell([])
+        with pytest.raises(InputError, match="not finished"):
+            run.result()
+        with pytest.raises(InputError, match="Nothing was stored"):
+            run.tell(np.zeros((len(run.ask()), 3)))
+    assert not run.file.exists()
+    with pytest.raises(InputError, match="is no earlier output"):
+        dfs_pulses.start_calibration(own_lab, out=own_lab)

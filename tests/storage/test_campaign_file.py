@@ -5,6 +5,7 @@ import sqlite3
 import subprocess
 import time
 from contextlib import closing
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -286,3 +287,17 @@ def test_an_entry_of_meta_is_replaced_with_its_checksum(sample):
         file.replace_meta("plan", file.meta["plan"] | {"notes": notes})
         assert file.experiment.record.notes[-1] == "a later note"
     assert "a later note" in dfs_pulses.analyze(sample).warnings
+
+
+def test_the_sample_of_format_3_opens_whole_and_goes_on():
+    """Never write this sample anew. A script told it dates and marked every 40th shot."""
+    sample = shutil.copy(ROOT / "tests/samples/format-3.dfs", "x.dfs")
+    result, data = dfs_pulses.analyze(sample), dfs_pulses.to_xarray(sample)
+    assert result.estimate == pytest.approx({"gradient": 0.2052, "curvature": -0.1074}, abs=0.008)
+    assert [(x.first, x.last, x.why) for x in result.exclusions] == [(200, 249, "ion 2 was dark")]
+    assert set(np.flatnonzero(data["valid"] == 0)) == {*range(7, 400, 40), *range(200, 250)}
+    noon = datetime(2026, 3, 24, 12, tzinfo=UTC).timestamp()
+    assert data["utc"].values - noon == pytest.approx(0.02 * np.arange(400), abs=1e-6)
+    with dfs_pulses.start(example(), out=sample, shots=410) as campaign:
+        campaign.tell(np.full((len(campaign.ask()), 4), 30))
+    assert (campaign.result().shots, campaign.result().invalid_shots) == (410, 58)
