@@ -166,7 +166,7 @@ def test_positions_from_a_spreadsheet(text, encoding):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("ion,x\n#1,1\n#2,2\nTotal,3\n", "line 4: 'Total' is no row of data"),
+        ("ion,x\n#1,1\n#2,2\nTotal,3\n#3,4\n", "line 4: 'Total' is no row of data"),
         ("# by hand\nx\n1\n# left out: 2\n#DIV/0!\n", "line 5, column x: '#DIV/0!'"),
         ("x,y\n1,0\n#N/A,2\n", "line 3: a coordinate is missing"),
     ],
