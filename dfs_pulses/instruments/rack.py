@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _UPLOAD_TIMEOUTS = 60  # an upload may take this many times `run.timeout`
 _NO_LIMIT = 1e9  # seconds
+_FIRST_REST = 0.1  # seconds before a block is played again; each further rest is four times as long
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,7 @@ class Rack:
                         f"the block from shot {first_shot} failed {failures} times: {fault}"
                     ) from None
             self._shut_down()
-            time.sleep(min(0.1 * 4 ** (failures - 1), options.timeout))
+            time.sleep(min(_FIRST_REST * 4 ** (failures - 1), options.timeout))
 
     def _attempt(self, block: Block, meanwhile: Callable[[], None]) -> Ints:
         def deliver(event: LabEvent) -> None:

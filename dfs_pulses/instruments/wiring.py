@@ -173,7 +173,9 @@ class Wiring:
             raise InputError("\n".join(problems))
         if self._config.run.block_shots is None:
             durations = np.array([float(program.duration) / 1e9 for program in programs])
-            limits.append(int(BLOCK_SECONDS / shot_seconds(self._config, durations, 0.0).max()))
+            limits.append(
+                int(BLOCK_SECONDS / shot_seconds(self._config, durations, self.gap).max())
+            )
         return max(1, min(limits))
 
 

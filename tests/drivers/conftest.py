@@ -3,6 +3,12 @@ import gc
 import pytest
 
 
+@pytest.fixture(autouse=True)
+def no_rests(monkeypatch):
+    """An emulator needs no time to recover from a fault."""
+    monkeypatch.setattr("dfs_pulses.instruments.rack._FIRST_REST", 0.0)
+
+
 @pytest.fixture
 def no_pauses():
     """For a test with short time-outs. All other tests keep the default ones.

@@ -10,6 +10,9 @@ from qupulse.pulses import AtomicMultiChannelPT, ConstantPT, FunctionPT, Sequenc
 from dfs_drivers.emulators.base import find_emulator
 from dfs_pulses.instruments import Block, InstrumentConfig
 from dfs_pulses.instruments.protocols import DRIVER_GROUP, find
+from dfs_pulses.instruments.rack import Rack
+from dfs_pulses.instruments.wiring import Wiring
+from support import recorded
 
 CHANNELS = ("sync", "cool", "count", "q0_i", "q0_q")
 VISA = "TCPIP::127.0.0.1::1::SOCKET"
@@ -166,6 +169,19 @@ def deviation(trace, shots, channel, rate):
                 worst = max(worst, np.abs(trace.at((at + samples + 0.5) / rate) - wanted).max())
                 at += size
     return worst if round(trace.edges[-1] * rate) == at else np.inf
+
+
+def assert_as_simulated(result, seed):
+    """The simulated lab, given the file's settings as programs, gives the file's readings.
+
+    Its luck goes by shot number, so only a DAC's rounding can make a shot differ.
+    """
+    settings, readings, *_ = recorded(result.file)
+    config = result.plan.config
+    with (
+        Rack(config, Wiring(config), dry_run=True).prepare(result.plan.programs()).running() as lab
+    ):
+        assert (lab.play(settings, 0, seed) == readings).all(axis=1).mean() > 0.98
 
 
 def build(kind, **changes):

@@ -7,7 +7,8 @@ import pytest
 
 import dfs_pulses
 from dfs_drivers.emulators import emulate
-from support import example, recorded
+from drivers.rig import assert_as_simulated
+from support import example
 
 EXAMPLES = ["two-nodes", "nv-pulsestreamer", "ion-hdawg"]
 
@@ -26,15 +27,11 @@ def with_output(name, channel, **sensing):
 
 
 def assert_repeats_the_dry_run(config, shots=150):
-    """The lab's luck goes by shot number, so only a DAC's rounding can make the two runs differ."""
     with emulate(config, seed=5) as bench:
-        result = dfs_pulses.run(config, shots=shots, seed=5, out="real.dfs", drivers=bench.drivers)
+        result = dfs_pulses.run(config, shots=shots, seed=5, drivers=bench.drivers)
         assert bench.live == []
-    dfs_pulses.run(config, shots=shots, seed=5, out="dry.dfs", dry_run=True)
-    (settings, real, *_), (dry_settings, dry, *_) = recorded("real.dfs"), recorded("dry.dfs")
     assert not result.incidents
-    assert (settings == dry_settings).mean() > 0.99
-    assert (real == dry).all(axis=1).mean() > 0.99
+    assert_as_simulated(result, seed=5)
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

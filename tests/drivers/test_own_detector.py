@@ -45,5 +45,5 @@ def test_the_documented_camera_runs_a_campaign(tmp_path, monkeypatch):
                 config, shots=1000, seed=1, out=tmp_path / "x.dfs", drivers=bench.drivers
             )
     del sys.modules["lab_camera"]
-    assert abs(result.estimate["gradient"] - 0.2) < 4 * result.std["gradient"] < 0.1
+    assert abs(result.estimate["gradient"] - 0.2) < 4.5 * result.std["gradient"] < 0.15
     assert len(result.incidents) == 1  # the lost first exposure

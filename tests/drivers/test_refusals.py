@@ -132,6 +132,7 @@ def test_a_missing_vendor_package_names_its_extra(monkeypatch):
         Hdawg(instrument("hdawg")).connect()
 
 
+@pytest.mark.slow
 def test_programs_are_prepared_without_any_vendor_package():
     script = """
 import sys

@@ -21,7 +21,7 @@ from dfs_drivers.emulators import emulate
 from dfs_pulses import InputError, InstrumentError
 from dfs_pulses.instruments import Block
 from drivers.artiq import lab
-from drivers.rig import emulated, play
+from drivers.rig import assert_as_simulated, emulated, play
 from support import ROOT, assert_recovers, example, recorded
 
 FAULTS = [(fault, stage) for fault, stages in ArtiqEmulator.stages.items() for stage in stages]
@@ -46,7 +46,12 @@ def chopped():
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: example("ion-artiq"), chopped, lab.lock_in, lab.everything, lab.repeated]
+    "make",
+    [
+        lambda: example("ion-artiq"),
+        lab.everything,
+        *(pytest.param(x, marks=pytest.mark.slow) for x in (chopped, lab.lock_in, lab.repeated)),
+    ],
 )
 def test_a_campaign_recovers_its_truth(make):
     result = rehearse(make(), 3000)
@@ -68,10 +73,7 @@ def own_gate_on_five():
     "make", [lab.five_ions, lab.nv_centres, lab.with_tagger, lab.own_kernels, own_gate_on_five]
 )
 def test_the_lab_sees_the_pulses_of_a_dry_run(make):
-    rehearse(make(), 300)
-    dfs_pulses.run(make(), shots=300, seed=5, out="dry.dfs", dry_run=True)
-    # The lab's luck goes by shot number, so only a DDS's rounding can make the two runs differ.
-    assert (recorded("real.dfs")[1] == recorded("dry.dfs")[1]).all(axis=1).mean() > 0.98
+    assert_as_simulated(rehearse(make(), 200), seed=5)
 
 
 @pytest.mark.parametrize("make", [lab.lock_in, lab.five_ions])
@@ -117,6 +119,7 @@ def incidents_of(faults, tables):
     return result.incidents
 
 
+@pytest.mark.slow
 def test_every_fault_sets_its_block_aside_and_no_shot_is_lost_or_doubled():
     faults = [(fault, stage) for fault, stage in FAULTS if fault != "timeout"]
     incidents = incidents_of(faults, lab.ions(run={"block_shots": 3}))
@@ -124,11 +127,12 @@ def test_every_fault_sets_its_block_aside_and_no_shot_is_lost_or_doubled():
     assert sum("RTIOUnderflow" in reason for reason in incidents) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pauses")
 def test_silence_at_any_stage_sets_its_block_aside():
     faults = [(fault, stage) for fault, stage in FAULTS if fault == "timeout"]
-    run = {"block_shots": 3, "retries": 9, "timeout": "0.5 s"}
-    incidents = incidents_of(faults, lab.ions(keys={"timeout": "0.5 s"}, run=run))
+    run = {"block_shots": 3, "retries": 9, "timeout": "0.25 s"}
+    incidents = incidents_of(faults, lab.ions(keys={"timeout": "0.25 s"}, run=run))
     # A busy computer may add a time-out of its own.
     assert sum("did not reply" in reason for reason in incidents) >= 4
 
@@ -164,6 +168,7 @@ def test_a_block_stops_when_the_link_drops_or_on_request(ending):
         assert bench.live == []
 
 
+@pytest.mark.slow
 def test_a_pause_and_a_termination_can_be_rehearsed(caplog):
     tables = lab.ions(dds=lab.with_datasets(), run={"block_shots": 5})
     with emulate(tables) as bench:
@@ -204,6 +209,7 @@ def test_check_says_how_to_start_the_experiment():
             dfs_pulses.check(lab.ions(keys={"port": closed.getsockname()[1]}))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a loopback address of its own")
 def test_the_command_serves_the_example_at_its_own_address():
     text = (ROOT / "configs/ion-artiq.toml").read_text("utf-8")

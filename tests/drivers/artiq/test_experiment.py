@@ -203,8 +203,7 @@ def test_a_request_to_terminate_ends_the_campaign_at_once_and_safely(crate, when
 @pytest.mark.parametrize(
     ("value", "message"), [(2e9, "is 2000000000.0"), ([1, 2], "not one number")]
 )
-def test_a_dataset_that_is_no_frequency_fails_the_block(crate, value, message, monkeypatch):
-    monkeypatch.setattr("dfs_pulses.instruments.rack.time.sleep", lambda _: None)
+def test_a_dataset_that_is_no_frequency_fails_the_block(crate, value, message):
     crate.datasets = {"carrier": value, "strength": 0.25}
     with served(crate, with_datasets) as rack, rack.running():
         with pytest.raises(InstrumentError, match=f"'carrier' .*{message}"):
@@ -246,8 +245,7 @@ def test_the_shot_follows_the_labs_gate_unless_it_must_keep_time(crate, length):
     assert set(rises(crate, "ttl8") - ends) == {light[0] - gate[1]}
 
 
-def test_on_a_line_trigger_the_labs_gate_must_end_on_time(crate, monkeypatch):
-    monkeypatch.setattr("dfs_pulses.instruments.rack.time.sleep", lambda _: None)
+def test_on_a_line_trigger_the_labs_gate_must_end_on_time(crate):
     crate.datasets, lengths = {"carrier": 200e6, "strength": 0.25}, [60_000]
 
     def entangle(self, qubits):

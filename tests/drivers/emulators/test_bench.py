@@ -17,6 +17,7 @@ from support import ROOT, example, recorded
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a loopback address of its own")
+@pytest.mark.slow
 def test_the_command_serves_a_config_at_its_own_addresses(tmp_path):
     text = (ROOT / "configs/nv-pulsestreamer.toml").read_text()
     path = tmp_path / "nv.toml"
@@ -59,6 +60,7 @@ def test_blocks_in_real_time_give_the_same_shots(name):
     assert np.array_equal(recorded("True.dfs")[1], recorded("False.dfs")[1])
 
 
+@pytest.mark.slow
 def test_a_campaign_in_real_time_lasts_as_long_as_its_shots():
     config = dfs_pulses.load_config(example("nv-pulsestreamer", platform={"pump_time": "20 ms"}))
     with emulate(config, real_time=True) as bench:

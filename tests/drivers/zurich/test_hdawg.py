@@ -157,6 +157,7 @@ def test_a_compiler_warning_stops_the_block_before_any_output_is_on():
 @pytest.mark.parametrize(
     "platform", [{}, {"pulse_shape": "hann", "intermediate_frequency": "50 MHz"}]
 )
+@pytest.mark.slow
 def test_zurichs_compiler_accepts_what_compile_writes(platform, tmp_path):
     from zhinst.seqc_compiler import compile_seqc
 
@@ -200,6 +201,7 @@ def test_a_pipeliner_that_was_left_on_is_reset_before_a_core_is_touched():
         assert streams
 
 
+@pytest.mark.slow
 def test_a_compiler_of_another_labone_version_is_not_used():
     script = """
 import zhinst.seqc_compiler as compiler
