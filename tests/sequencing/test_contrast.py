@@ -30,7 +30,9 @@ def measured(bench, run, shots):
     """C exp(i bias), as a campaign sees it: half of its shots play -k at -θ."""
     opposite = bench.sequencer.run(-run.vertex, run.time, run.cycles)
     fringe = (bench.phasor(run, shots) + np.conj(bench.phasor(opposite, shots))) / 2
-    return fringe * np.exp(-1j * bench.phase(run.k - opposite.k) / 2 * bench.sequencer.gain)
+    return fringe * np.exp(
+        -1j * bench.phase(run.k - opposite.k) / 2 * bench.sequencer.waveform_factor
+    )
 
 
 def mean_parity(bench, run, shots):

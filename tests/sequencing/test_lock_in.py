@@ -60,7 +60,7 @@ def test_the_parity_is_qutips_under_detunings_and_noise_at_the_same_frequency(la
     tones = [(signal, frequency, 0.0), (strength * NOISE[:n] * radian, frequency, 1.0)]
     for sign, theta in [(1, np.pi / 2), (-1, np.pi)]:
         run = bench.run(sign * protected(n))
-        phase = signal @ run.k * run.time * bench.sequencer.gain
+        phase = signal @ run.k * run.time * bench.sequencer.waveform_factor
         expected = predict(bench.sequencer, run).contrast * np.cos(phase + theta)
         found = parity(bench, run, theta, strength * DETUNINGS[:n] * radian, tones)
         assert found == pytest.approx(expected, abs=1e-3)

@@ -9,6 +9,7 @@ from scipy.special import j0
 from dfs_pulses import load_config
 from dfs_pulses.sequencing.contrast import (
     best_run,
+    contrast_bounds,
     locked_lines,
     phase_cycle,
     predict,
@@ -165,11 +166,15 @@ def test_the_floors_hold_and_skip_no_better_count_of_cycles(seed):
     sequencer = sequencer_of(tables_of(8, preset, time, keys, **noise))
     vertices = np.array([[1, -1, 0, 0, 1, 1, -1, -1], [0.4, -1, 0.6, 0, -1, -0.2, 1, 0.2]])
     floors = least_losses(sequencer, sequencer.flips_for(None), vertices, time, CYCLES)
-    for k, floor in zip(vertices, floors, strict=True):
+    bounds = contrast_bounds(sequencer, vertices, time)
+    for k, floor, bound in zip(vertices, floors, bounds, strict=True):
         runs = [[sequencer.run(sign * k, time, cycles) for sign in (1, -1)] for cycles in CYCLES]
         found = np.array([[predict_groups(sequencer, run) for run in pair] for pair in runs])
         contrast = np.vectorize(lambda x: x.contrast)(found)
         assert np.all(floor <= -np.log(contrast))
+        assert np.all(contrast <= bound)
+        if preset != "nv-room":  # the floors leave out what dipolar neighbours cost
+            assert bound == pytest.approx(contrast.max(axis=(0, 1)), rel=0.03)
         information = contrast.mean(axis=1) ** 2 @ [len(group) ** 2 for group in groups]
         information[np.vectorize(lambda x: x.fragile)(found).any(axis=(1, 2))] = 0
         chosen = CYCLES.index(best_run(sequencer, k, time)[0].cycles)

@@ -4,7 +4,7 @@
 """
 
 from dfs_pulses.sequencing.contrast.bias import Bias, biases
-from dfs_pulses.sequencing.contrast.cycles import best_run, whole_period_notes
+from dfs_pulses.sequencing.contrast.cycles import best_run, contrast_bounds, whole_period_notes
 from dfs_pulses.sequencing.contrast.hum import LockedLine, locked_lines
 from dfs_pulses.sequencing.contrast.losses import predict, predict_groups
 from dfs_pulses.sequencing.contrast.prediction import FIRST_ZERO, Prediction
@@ -21,6 +21,7 @@ __all__ = [
     "best_run",
     "biases",
     "ceiling",
+    "contrast_bounds",
     "contrast_terms",
     "gate_warnings",
     "locked_lines",

@@ -26,7 +26,8 @@ def least_losses(
 ) -> Floats:
     """(V, cycles, 2, groups) the log contrast that `vertices` (V, n) and their opposites must lose.
 
-    It does not hold if the qubits' pulses take turns. Uncertain couplings are left out.
+    It does not hold if the qubits' pulses take turns. It leaves out uncertain couplings and dipolar
+    neighbours, which only lose more.
     """
     losses, preparation, grid = losses_of(sequencer), flips.preparation, sequencer.controls.grid
     # Each count of cycles and each sign has a row for every kind of qubit in every vertex.

@@ -20,6 +20,7 @@ from dfs_pulses.sequencing.schedule import Groups, Run, Sequencer
 _LEAST_GAIN = 1e-4  # of log contrast, for which more flips are worth playing
 _SMALL_LOSS = 0.1  # with more log contrast lost, still faster flips may yet outrun the noise
 _NOTABLE_GAIN = 1.2  # of the total error, for which another window is worth a note
+_BATCH = 16  # vertices whose floors are worked out together; more would outgrow the cache
 _CYCLE_COUNTS = [2**power for power in range(MAX_CYCLES.bit_length())]
 
 
@@ -46,6 +47,21 @@ def best_run(
     else:
         run = sequencer.run(k, time, 1, groups)
     return run, predict(sequencer, run)
+
+
+def contrast_bounds(sequencer: Sequencer, vertices: Floats, time: float) -> Floats:
+    """(V, groups) a contrast that `best_run` exceeds for none of `vertices` (V, n), at either sign.
+
+    It takes a small share of the time of `best_run`, so a search need schedule only those
+    candidates that could still win. The groups are `sequencer.groups`.
+    """
+    flips, cycles = sequencer.flips_for(None), sequencer.config.cycles
+    if sequencer.one_at_a_time or not isinstance(flips, SteadyFlips):
+        return np.ones((len(vertices), len(sequencer.groups)))
+    counts = [cycles] if cycles else _CYCLE_COUNTS
+    batches = np.split(vertices, range(_BATCH, len(vertices), _BATCH))
+    least = np.concatenate([least_losses(sequencer, flips, x, time, counts) for x in batches])
+    return np.asarray(np.exp(-least.min(axis=(1, 2))))
 
 
 def whole_period_notes(sequencer: Sequencer, run: Run) -> list[str]:
