@@ -17,6 +17,7 @@ VERTEX_PRICE = 2e-3
 """The share of the merit that a further vertex must gain, since it costs the lab programs."""
 
 _RATE_GAP = 1e-6
+_DEAD = 500  # rad²: groups that share this much have no contrast, and sinh would soon overflow
 _FAINTEST = 1e-12  # of the brightest group's contrast; below it, rounding would swamp a group
 
 
@@ -103,21 +104,27 @@ class Mixture:
         return self.points.T @ (self.amplitudes[:, None] * self.felt(patterns))
 
     @cached_property
-    def scatter(self) -> Floats:
-        """(·, ·) the estimate's covariance per shot there: the identity, and what groups share.
+    def correlations(self) -> Floats:
+        """(V, ·, ·) what each vertex adds to the covariance there, as its groups share a leak.
 
         See `ContrastModel.phase_covariance`. A vertex whose correlations would lower the merit
         counts as having none, so that no plan relies on them.
         """
-        scatter = np.eye(self.points.shape[1])
+        extras = np.zeros((len(self.rates), *2 * self.points.shape[1:]))
         if self.task.leak.size:
             phases, weighted = self.felt(self.task.leak), self.points * self.contrasts[:, None]
             for vertex in range(len(self.rates)):
                 own = self.owners == vertex
-                shared = np.sinh(phases[own] @ phases[own].T * (1 - np.eye(own.sum())))
+                shared = phases[own] @ phases[own].T * (1 - np.eye(own.sum()))
+                shared = np.sinh(shared.clip(-_DEAD, _DEAD))
                 extra = weighted[own].T @ shared @ weighted[own]
-                scatter += extra * (np.vdot(self.target, extra @ self.target) > 0)
-        return scatter
+                extras[vertex] = extra * (np.vdot(self.target, extra @ self.target) > 0)
+        return extras
+
+    @property
+    def scatter(self) -> Floats:
+        """(·, ·) the estimate's covariance per shot there."""
+        return np.asarray(np.eye(self.points.shape[1]) + self.correlations.sum(axis=0))
 
     @cached_property
     def merit(self) -> float:

@@ -50,19 +50,16 @@ def _descended(start: Mixture) -> Mixture:
             trial, change = model.step(values)
             if trial is None:
                 break
-            there = _Residuals(trial)
-            if there.objective < here.objective or not values.size:
+            if trial.total < mixture.total or not values.size:
                 break
-            values = there.values - change
-        if trial is None or there.objective >= here.objective:
+            values = _Residuals(trial, here.sharing).values - change
+        if trial is None or trial.total >= mixture.total:
             damping *= 8
             if damping > _MOST_DAMPING:
                 break
             continue
-        gain = 1 - there.objective / here.objective
-        here = there
-        # What is reported leaves out helpful correlations, so it can rise while this falls.
-        mixture = trial if trial.total < mixture.total else mixture
+        gain, mixture = 1 - trial.total / mixture.total, trial
+        here = _Residuals(mixture)
         if gain < _SETTLED and damping <= _FIRST_DAMPING:
             break
         damping /= 4
@@ -83,15 +80,15 @@ class _Residuals:
     Attributes:
         weights: (G, q) of each group's phase in the weighted estimates, at unit variance.
         leaked: (G, p) contrast × rms phases, for groups that share their shot.
-        sharing: (·, G) ones for the groups of each vertex that has several.
+        sharing: (·, G) ones for the groups of each vertex whose correlations count.
         values: the bias (q, ·), and the error (q, p) that each such vertex leaks, in one row.
     """
 
-    def __init__(self, mixture: Mixture) -> None:
+    def __init__(self, mixture: Mixture, sharing: Floats | None = None) -> None:
         task, self.mixture = mixture.task, mixture
         self.weights = mixture.points @ mixture.target
-        shared = np.flatnonzero(np.bincount(mixture.owners) > 1)
-        self.sharing = (shared[:, None] == mixture.owners) * 1.0
+        shared = np.flatnonzero(mixture.correlations.any(axis=(1, 2)))
+        self.sharing = (shared[:, None] == mixture.owners) * 1.0 if sharing is None else sharing
         self.leaked = (mixture.contrasts * self.sharing.sum(0))[:, None] * mixture.felt(task.leak)
         self.shifts = mixture.shifts(task.steady)
         together = np.einsum("vg,gq,gp->vqp", self.sharing, self.weights, self.leaked)

@@ -21,7 +21,7 @@ from dfs_pulses.planning.groups.mixture import (
 )
 from dfs_pulses.planning.groups.packing import catalogue
 from dfs_pulses.planning.groups.polish import polished
-from dfs_pulses.planning.groups.task import Rules, Task, Vertex, felt, principal_patterns
+from dfs_pulses.planning.groups.task import LEAST_INFORMATION, Rules, Task, Vertex, felt, principal_patterns
 
 _MOST_SUBSETS = 511  # all subsets of nine sensors; each costs a list of its corners
 _MOST_CURVED_SUBSETS = 255  # each costs several convex programs in every round
@@ -76,7 +76,7 @@ def search(task: Task, seeds: list[Mixture]) -> Found:
     bound = floor(task)
     pricing = _pricing(task)
     mixture, dual = _generate(task, pricing, [v for seed in seeds for v in seed.vertices])
-    if task.flat and _one_group_could_win(task, mixture):
+    if task.flat and _one_group_could_win(task, mixture.merit if mixture else np.inf):
         # One GHZ state may be best. And groups score no more than one state of all their labels
         # with the best signs, so its proof holds for them, at their highest contrast.
         ideal = best_design(task.problem, None)
@@ -93,6 +93,9 @@ def search(task: Task, seeds: list[Mixture]) -> Found:
     if task.coupled:
         starts += _cautious(task, starts[0]) + [seed for seed in seeds if seed.complete]
     results = [*seeds, *(polished(m) if task.coupled or not task.flat else m for m in starts)]
+    if (task.coupled or not task.flat) and _one_group_could_win(task, min(m.total for m in results)):
+        single = search(_alone(task), []).mixture
+        results += [replace(single, task=task)] if single is not None else []
     least = min(result.total for result in results)
     best = next(result for result in results if result.total <= least * (1 + _ROUNDING))
 
@@ -129,14 +132,17 @@ def _on_one_group(task: Task, vertices: Floats, rates: Floats) -> list[Mixture]:
     return [Mixture(task, rated, rates).floored()] if len(rated) == len(found) else []
 
 
-def _one_group_could_win(task: Task, mixture: Mixture | None) -> bool:
-    n = task.sensors
-    if not task.rules.allow_one_of_all(n):
+def _alone(task: Task) -> Task:
+    """The task for one GHZ state of all sensors."""
+    return replace(task, rules=Rules([list(range(task.sensors))], task.sensors))
+
+
+def _one_group_could_win(task: Task, rival: float) -> bool:
+    """Whether one GHZ state of all is a choice, and its floor is below a rival's error."""
+    if task.rules.fixed is not None or task.rules.largest < task.sensors:
         return False
-    if mixture is None:
-        return True
-    alone = replace(task, rules=Rules([list(range(n))], n))
-    return most_information(alone) > 0 and ceiling_floor(alone, task.steady[:, :0]) < mixture.merit
+    alone = _alone(task)
+    return most_information(alone) > LEAST_INFORMATION and floor(alone) < rival
 
 
 def _pricing(task: Task, corners: bool = True) -> Pricing:

@@ -42,10 +42,6 @@ class Rules:
     def one_group(self) -> bool:
         return self.fixed is not None and len(self.fixed) == 1
 
-    def allow_one_of_all(self, sensors: int) -> bool:
-        """Whether one GHZ state of all sensors is among the choices."""
-        return self.largest == sensors
-
 
 @dataclass(frozen=True)
 class Vertex:
