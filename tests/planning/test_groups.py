@@ -270,7 +270,7 @@ def test_two_signals_match_brute_force(seed, groups):
 
 
 @pytest.mark.parametrize("rms", [1, 1e3, 1e6])
-@pytest.mark.parametrize("groups", [None, "auto"])
+@pytest.mark.parametrize("groups", [None, pytest.param("auto", marks=pytest.mark.slow)])
 def test_leaking_is_never_worse_than_cancelling(groups, rms):
     signal, noise = [X[:6] ** 2, X[:6] ** 3], [X[:6] ** 0, X[:6]]
     exact = planned(signal, noise, gates(6, 0.1), groups=groups)
@@ -278,6 +278,15 @@ def test_leaking_is_never_worse_than_cancelling(groups, rms):
     design = planned(signal, noise[:1], model, steady_rms=rms, shots=100, groups=groups)
     assert design.total <= exact.merit * (1 + 1e-6)
     assert rms == 1 or design.total >= exact.merit * 0.99
+
+
+@pytest.mark.parametrize("largest", [12, 24])
+def test_strong_sources_call_for_larger_groups_than_the_gates_would(largest):
+    """These gates alone favour groups of three, but eight sources use up eight sensors."""
+    rows = np.random.default_rng(0).normal(size=(9, 24))
+    model, halves = gates(24, 0.15, leaking=rows[1:], rms=30), np.arange(24).reshape(2, 12).tolist()
+    design = planned(rows[:1], [], model, groups="auto", largest_group=largest, quick=True)
+    assert design.merit <= planned(rows[:1], [], model, groups=halves).merit
 
 
 def test_lone_sensors_cancel_a_steady_source_between_them():

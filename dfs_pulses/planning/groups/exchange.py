@@ -15,7 +15,8 @@ from dfs_pulses.planning.groups.task import Task, Vertex, felt, widened
 
 _ENTRIES = 600  # sensors in all partitions together, as far as the next two limits allow
 _FEWEST_PARTITIONS, _MOST_PARTITIONS = 2, 24
-_FIRST_SIZES = (1, 1.25, 0.8, 1.6, 0.6, 2)  # of the best size for sensors that are all alike
+_FIRST_SIZES = (1, 1.25, 0.8, 1.6, 0.6, 2)  # of the best size in the samples
+_TRIAL_SIZES, _SAMPLES = 20, 3
 _FEWEST_SWEEPS, _MOST_SWEEPS = 4, 20  # between two updates of the rates
 _ROUND_WORK = 30_000  # sensors × sweeps in that time, for a task of unit cost
 _MOST_PROPOSED = 6
@@ -30,34 +31,28 @@ class Exchange:
 
     def __init__(self, task: Task) -> None:
         self._task, self._rng = task, np.random.default_rng(0)
-        n, largest = task.sensors, task.rules.largest
         self.rounds = 4 if task.quick else 16
-        # Each pattern of noise that a group must cancel uses up about one of its sensors.
-        sizes = np.arange(1, largest + 1)
-        strong = (task.leak**2).sum(axis=0) * sizes[:, None] / n
-        spare = np.maximum(sizes - task.exact.shape[1] - (strong / (1 + strong)).sum(axis=1), 0.1)
-        worth = np.log(spare) + task.by_size[1:] + sizes * np.median(task.by_sensor[:-1])
-        worth -= np.log1p(math.e * sizes * np.median(task.curvature[:-1]))
-        self._size = max(int(sizes[worth.argmax()]), min(task.exact.shape[1] + 1, largest))
-        self._width = min(largest, 2 * self._size + 2)
-        # Spare rows start empty. They take sensors that sit out, and let a group split.
-        self._rows = 2 * math.ceil((math.ceil(n / self._size / min(_FIRST_SIZES)) + 1) / 2)
-        self._count = int(np.clip(_ENTRIES // n, _FEWEST_PARTITIONS, _MOST_PARTITIONS))
-        sweeps = min(n, _ROUND_WORK / (n * self._count * task.cost(self._size)))
-        self._sweeps = int(np.clip(sweeps, _FEWEST_SWEEPS, _MOST_SWEEPS / (1 + task.quick)))
+        self._count = int(np.clip(_ENTRIES // task.sensors, _FEWEST_PARTITIONS, _MOST_PARTITIONS))
         self._best: list[Vertex] = []
+        self._size = self._rows = self._width = 0  # of this round's groups and partitions
 
     def propose(self, dual: Floats, played: list[Vertex]) -> list[Vertex | None]:
         """The best vertices after some sweeps from the played ones, earlier finds and new ones."""
-        task, images = self._task, self._task.signal @ dual
+        task, images, n = self._task, self._task.signal @ dual, self._task.sensors
         known = [*played, *(v for v in self._best if not any(v is other for other in played))]
-        known = [v for v in known if v.members.shape[1] <= self._width][: self._count]
-        fresh = max(self._count - len(known), 0) if known else max(self._count, len(_FIRST_SIZES))
+        known = known[: self._count]
+        self._size = self._best_size(images)
+        shapes = [(math.ceil(n / self._size / min(_FIRST_SIZES)), 2 * self._size)]
+        rows, width = np.max(shapes + [v.members.shape for v in known], axis=0).tolist()
+        # Spare rows start empty. They take sensors that sit out, and let a group split.
+        self._rows, self._width = 2 * (rows // 2 + 1), min(width + 2, task.rules.largest)
+        fresh = max(self._count - len(known), 1 if known else len(_FIRST_SIZES))
         starts = [self._resumed(vertex, images) for vertex in known]
         starts += [self._dealt(i, images) for i in range(fresh)]
         state = _State(task, images, *map(np.vstack, zip(*starts, strict=True)))
         state.keep(self._leaders(state, self._count))
-        for _ in range(self._sweeps):
+        sweeps = min(n, _ROUND_WORK / (n * self._count * task.cost(self._size)))
+        for _ in range(int(np.clip(sweeps, _FEWEST_SWEEPS, _MOST_SWEEPS / (1 + task.quick)))):
             self._sweep(state)
         state.keep(self._leaders(state, _MOST_PROPOSED))
         groups = Groups(task, state.members)
@@ -74,6 +69,26 @@ class Exchange:
 
     def ceiling(self, images: Floats) -> float:
         return math.inf
+
+    def _best_size(self, images: Floats) -> int:
+        """The size at which sample groups, spread over the array, score most for each sensor.
+
+        Gates favour small groups. But each source to cancel uses up a sensor, and so does each
+        signal to tell apart, which only the images of a later round show.
+        """
+        task, n = self._task, self._task.sensors
+        sizes = np.arange(1, task.rules.largest + 1)
+        ideal = np.log(sizes) + task.by_size[1:] + sizes * task.by_sensor[:-1].max()
+        rows = task.exact.shape[1] + task.leak.shape[1] + task.signal.shape[1]
+        most = min(task.rules.largest, 2 * int(sizes[ideal.argmax()] + rows))
+        sizes = np.unique(np.geomspace(1, most, _TRIAL_SIZES).round().astype(int))
+        tried = np.repeat(sizes, _SAMPLES)[:, None]
+        places = np.arange(most) + self._rng.random(tried.shape)
+        members = np.minimum(places * n // tried, n).astype(int)
+        directions = self._rng.normal(size=(len(tried), images.shape[1]))
+        directions = _State(task, images, members, directions).seen
+        scores = _State(task, images, members, directions).scores.reshape(-1, _SAMPLES).sum(axis=1)
+        return int(sizes[(scores / sizes).argmax()]) if scores.any() else most
 
     def _leaders(self, state: "_State", count: int) -> Ints:
         """The rows of the `count` partitions with the highest scores."""

@@ -21,7 +21,14 @@ from dfs_pulses.planning.groups.mixture import (
 )
 from dfs_pulses.planning.groups.packing import catalogue
 from dfs_pulses.planning.groups.polish import polished
-from dfs_pulses.planning.groups.task import LEAST_INFORMATION, Rules, Task, Vertex, felt, principal_patterns
+from dfs_pulses.planning.groups.task import (
+    LEAST_INFORMATION,
+    Rules,
+    Task,
+    Vertex,
+    felt,
+    principal_patterns,
+)
 
 _MOST_SUBSETS = 511  # all subsets of nine sensors; each costs a list of its corners
 _MOST_CURVED_SUBSETS = 255  # each costs several convex programs in every round
@@ -93,7 +100,9 @@ def search(task: Task, seeds: list[Mixture]) -> Found:
     if task.coupled:
         starts += _cautious(task, starts[0]) + [seed for seed in seeds if seed.complete]
     results = [*seeds, *(polished(m) if task.coupled or not task.flat else m for m in starts)]
-    if (task.coupled or not task.flat) and _one_group_could_win(task, min(m.total for m in results)):
+    if (task.coupled or not task.flat) and _one_group_could_win(
+        task, min(m.total for m in results)
+    ):
         single = search(_alone(task), []).mixture
         results += [replace(single, task=task)] if single is not None else []
     least = min(result.total for result in results)
