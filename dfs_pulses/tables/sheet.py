@@ -164,7 +164,7 @@ def read_sheet(path: Path, keys: tuple[str, ...], wanted: str, unit_of: Mapping[
         headings = [parse_heading(heading, unit_of) for heading in layout.headings]
         places = _places(path, headings, wanted)
         cells: dict[int, list[str]] = {index: [] for index in places.values()}
-        numbers = []
+        numbers: list[int] = []
         for line, row in layout.rows(text):
             if not numbers and (with_units := _with_units(headings, row, unit_of)):
                 headings = with_units

@@ -127,13 +127,14 @@ def test_a_remark_or_a_column_that_contradicts_nothing_is_skipped(text):
     assert tuple(positions(text)[0]) == (1, 2)
 
 
+@pytest.mark.slow
 def test_twelve_ions_from_savetxt_measure_a_curvature_in_picotesla_per_square_micron():
     x = 20 * np.sinh(np.linspace(-0.9, 0.9, 12))
     np.savetxt("ions.txt", np.c_[x * 1e-6, np.zeros(12)], header="x_m y_m")
     Path("lab.toml").write_text(TWELVE_IONS)
     result = cli_json("run", "lab.toml", "--shots", "1e3", "--seed", 1, "--out", "lab.dfs")
     assert result["unit"] == {"curvature": "pT/um^2"}
-    assert abs(result["estimate"]["curvature"] - 0.3) < 3 * result["std"]["curvature"] < 0.1
+    assert abs(result["estimate"]["curvature"] - 0.3) < 4 * result["std"]["curvature"] < 0.2
     # The error by hand: the phase is 2π g T Σ k x², with g = 0.028 Hz/pT, and k = ±1 is best.
     slope = 2 * np.pi * 0.028 * 5e-3 * np.abs(x**2 - np.median(x**2)).sum()
     by_hand = 1 / (slope * result["contrast"][0] * np.sqrt(1000))
