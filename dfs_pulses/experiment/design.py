@@ -17,11 +17,10 @@ from dfs_pulses.experiment.modelling import half_turn_amplitudes
 from dfs_pulses.experiment.records import FringeRecord, PlanRecord, SettingRecord, even_settings
 from dfs_pulses.experiment.vertices import (
     LEAST_INFORMATION,
+    Objective,
     RunPair,
     Vertex,
     choose_checks,
-    choose_vertices,
-    run_pair,
 )
 from dfs_pulses.sequencing.contrast import biases, gate_warnings, phase_cycle
 from dfs_pulses.sequencing.schedule import Sequencer, sequencer_for
@@ -39,12 +38,17 @@ _SIGMAS_TO_TEST, _SIGMAS_TO_WARN = 4, 2
 _ROUNDING = 1e-9  # of a phase of order one, or of the largest singular value
 
 
-def design(config: Config, grid: int, frame: int) -> PlanRecord:
-    """The plan for instruments whose edges lie on `grid` and whose shots fill `frame`, in ns."""
+def design(config: Config, grid: int, frame: int, shots: int | None = None) -> PlanRecord:
+    """The plan for instruments whose edges lie on `grid` and whose shots fill `frame`, in ns.
+
+    Leaks and locked hum are weighed against the statistical error of `shots`, or of `run.shots`.
+    """
     sequencer = sequencer_for(config, grid, frame)
     time = _playable(config, sequencer, config.sensing_time)
-    choice = choose_vertices(config, sequencer, time)
-    checks = choose_checks(config, choice) if config.check_share else []
+    objective = Objective(sequencer, time, shots, signal_share(config, config.check_share))
+    choice = objective.choose()
+    most_played = choice.vertices[choice.rates.argmax()]
+    checks = choose_checks(sequencer, most_played.groups) if config.check_share else []
     coupling, exposure = config.signal_coupling, time * sequencer.waveform_factor
     by_vertex = [x.k_by_group @ coupling.T * exposure for x in choice.vertices]
     slopes = np.vstack(by_vertex)  # (L, s): a row for each group of each vertex
@@ -52,12 +56,12 @@ def design(config: Config, grid: int, frame: int) -> PlanRecord:
     bounds = _bounds(config, slopes)
     ladders = [
         [
-            run_pair(sequencer, vertex, rung)
+            objective.pair(vertex, rung)
             for rung in _rungs(config, sequencer, time, float(np.max(np.abs(own) @ bounds)))
         ]
         for vertex, own in zip(choice.vertices, by_vertex, strict=True)
     ]
-    ladders += [[run_pair(sequencer, check, time)] for check in checks]
+    ladders += [[objective.pair(check, time)] for check in checks]
     fringes = list(_fringes(config, ladders, len(choice.vertices)))
     if max(fringe.contrast for fringe in fringes) ** 2 < LEAST_INFORMATION:
         raise InputError("the noise leaves no contrast at all; shorten sensing.time")
@@ -66,7 +70,7 @@ def design(config: Config, grid: int, frame: int) -> PlanRecord:
     felt, reach = np.abs(slopes * scale) > _ROUNDING, np.abs(slopes) @ bounds
     reach = np.where(felt[:, bounds == 0].any(axis=1), np.maximum(reach, np.pi), reach)
     unranged = felt.any(axis=0) & np.array([signal.range is None for signal in config.signals])
-    for_signals = (CHOPPED_SHARE if config.chop else 1) * (1 - config.check_share * bool(checks))
+    for_signals = signal_share(config, config.check_share * bool(checks))
     rungs = slice(None) if config.platform.preparation == "product" else slice(-1, None)
     signal_runs = [pair.runs[0] for ladder in ladders[: len(by_vertex)] for pair in ladder[rungs]]
     in_pulses = biases(sequencer, signal_runs)
@@ -92,6 +96,11 @@ def design(config: Config, grid: int, frame: int) -> PlanRecord:
         waveform_factor=sequencer.waveform_factor,
         groups=tuple(x.groups for x in (*choice.vertices, *checks) if config.platform.groups),
     )
+
+
+def signal_share(config: Config, check_share: float) -> float:
+    """What chopping and checks leave of the information on the signals."""
+    return (CHOPPED_SHARE if config.chop else 1) * (1 - check_share)
 
 
 def _bounds(config: Config, slopes: Floats) -> Floats:

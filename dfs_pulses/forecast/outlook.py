@@ -151,6 +151,8 @@ class Outlook:
     def size_warnings(self) -> list[str]:
         """Whether smaller GHZ states would do better. This takes a moment for large arrays."""
         experiment, record = self.experiment, self.experiment.record
+        if record.groups or any(x.mean_std is not None for x in experiment.config.noises):
+            return []
         plan = np.array(record.vertices), np.array(record.rates)
         found = size_warning(experiment.config, experiment.sequencer, *plan, self._own_readouts)
         return [found] if found else []
