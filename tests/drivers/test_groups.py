@@ -12,6 +12,7 @@ from dfs_pulses.sequencing.forms.templates import Templates
 from dfs_pulses.sequencing.schedule import sequencer_for
 from drivers.artiq.lab import tone
 from drivers.rig import TABLES
+from support import assert_recovers
 
 PAIRS = [[0, 3], [1, 2]]
 PLACES = np.array([-7.0, -2.0, 2.0, 7.0])
@@ -134,6 +135,21 @@ def test_each_group_shows_its_own_phase_also_after_new_programs(name):
 def play(rack, order):
     parts = np.array_split(order, -(-len(order) // rack.block_shots))
     return np.concatenate([rack.play(part, 0, 0) for part in parts])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["hdawg", "tektronix, auto", "streamers, heralded", "artiq, heralded", "own gate, auto"]
+)
+def test_a_campaign_recovers_its_truth(name):
+    tables = tables_of(name)
+    tables["platform"]["largest_group"] = 2
+    with emulate(tables, seed=1) as bench:
+        result = dfs_pulses.run(tables, shots=2000, seed=1, drivers=bench.drivers)
+        assert bench.live == []
+    assert not result.incidents
+    assert result.std["gradient"] < TRUTH / 10
+    assert_recovers(result, sigmas=4.5)
 
 
 def test_the_select_lines_have_no_use_beside_the_labs_own_gate():

@@ -1,6 +1,7 @@
 """Campaigns whose shots wait for the mains or for a herald, and the AWGs that cannot."""
 
 import time
+import tomllib
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import dfs_pulses
 from dfs_drivers.emulators import emulate
 from dfs_pulses import InputError
-from support import assert_recovers, example
+from support import ROOT, assert_recovers, example
 
 
 def on_mains(name, **run):
@@ -22,6 +23,16 @@ def test_a_campaign_recovers_its_truth(name):
     with emulate(on_mains(name), seed=1) as bench:
         result = dfs_pulses.run(on_mains(name), shots=1000, seed=1, drivers=bench.drivers)
     assert not result.incidents
+    assert_recovers(result, sigmas=4.5)
+
+
+def test_the_manuals_two_traps_recover_their_truth():
+    section = (ROOT / "docs/lab.md").read_text("utf-8").split("### Two traps on the mains")[1]
+    tables = tomllib.loads(section.split("```toml\n")[1].split("```")[0])
+    with emulate(tables, seed=1) as bench:
+        result = dfs_pulses.run(tables, shots=1500, seed=1, drivers=bench.drivers)
+    assert not result.incidents
+    assert result.std["gradient"] < 0.2 / 5
     assert_recovers(result, sigmas=4.5)
 
 

@@ -245,6 +245,35 @@ def test_the_shot_follows_the_labs_gate_unless_it_must_keep_time(crate, length):
     assert set(rises(crate, "ttl8") - ends) == {light[0] - gate[1]}
 
 
+def fixed_pairs():
+    wiring = {"entangle": None, "entangle0": "kernel", "entangle1": "kernel"}
+    return lab.own_gate(wiring, {"groups": [[0, 3], [1, 2]]})
+
+
+def chosen_pairs():
+    return lab.own_gate(platform={"largest_group": 2})
+
+
+@pytest.mark.parametrize(("make", "apart"), [(fixed_pairs, 0), (chosen_pairs, 60_010)])
+def test_the_labs_gate_is_called_for_each_group_at_its_time(crate, make, apart):
+    calls = []
+
+    def entangle(self, qubits):
+        calls.append((crate.now, qubits))
+        crate.now += 60_000
+
+    def one_signal():
+        tables = make()
+        del tables["signal"][1], tables["simulation"]["truth"]["curvature"]
+        return tables
+
+    with served(crate, one_signal, entangle=entangle) as rack, rack.running():
+        rack.play(ORDER[:1], 0, 0)
+    (first, a), (second, b) = calls
+    assert (second - first, sorted([*a, *b]), len(a)) == (apart, [0, 1, 2, 3], 2)
+    assert apart or [a, b] == [[0, 3], [1, 2]]
+
+
 def test_on_a_line_trigger_the_labs_gate_must_end_on_time(crate):
     crate.datasets, lengths = {"carrier": 200e6, "strength": 0.25}, [60_000]
 
