@@ -115,7 +115,7 @@ def cancelling(signal, noise, model, groups):
 
 
 def main():
-    warnings.filterwarnings("ignore", module="cvxpy")  # each k is judged again by `errors`
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")  # `errors` judges each k
     print(
         "| Case | Arrays | Total / reference: least | median | most | Most floor / reference "
         "| Most total / floor | Most total / exact plan |"

@@ -319,6 +319,31 @@ def test_groups_that_share_a_leak_scatter_as_planned():
     assert design.merit > 2 / information
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(16))
+def test_every_promise_holds_for_a_random_mix_of_options(seed):
+    rng = np.random.default_rng(seed)
+    n, s, m = rng.choice([6, 7, 10, 14]), rng.integers(1, 4), rng.integers(0, 2)
+    p = rng.integers(0, 2 * n) * rng.integers(2)
+    rows, rms = random_shapes(rng, s + m + p, n), 10 ** rng.uniform(-2, 1.5) * rng.random(p)
+    dephasing, by_sensor = rng.random(n) * rng.integers(2), -0.2 * rng.random(n)
+    terms = {"dephasing": dephasing, "by_sensor": by_sensor, "leaking": rows[s + m :], "rms": rms}
+    rules = [
+        {},
+        {"groups": [list(range(n - 2)), [n - 2, n - 1]]},
+        {"groups": "auto", "largest_group": int(rng.integers(2, n))},
+        {"groups": "auto", "neighbours": True},
+    ][seed % 4]
+    model, steady = gates(n, rng.uniform(0, 0.25), **terms), rms * 0.03 * rng.integers(2)
+    weights = np.diag(10 ** rng.uniform(-1, 1, s))
+    planned(rows[:s], rows[s : s + m], model, weights, steady, 1e4, quick=seed % 3 > 0, **rules)
+
+
+def test_a_signal_of_tiny_weight_keeps_a_rate_that_can_be_played():
+    model = gates(8, 0.1, leaking=[X**0], rms=3)
+    assert planned([X, X**2], [], model, np.diag([1, 1e-8])).estimable.all()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

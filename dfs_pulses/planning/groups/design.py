@@ -226,7 +226,9 @@ def _cancelling_all(
         mixture = search(strict, []).mixture if most_information(strict) else None
     except NotEstimableError:
         return []
-    return [replace(mixture, task=task)] if mixture is not None and mixture.complete else []
+    if mixture is None or not mixture.complete:
+        return []
+    return [replace(mixture, task=task).floored()]
 
 
 def _why_not(task: Task, best: Mixture | None, weights: Floats, names: Sequence[str] | None) -> str:

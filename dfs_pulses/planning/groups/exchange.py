@@ -17,6 +17,7 @@ _ENTRIES = 600  # sensors in all partitions together, as far as the next two lim
 _FEWEST_PARTITIONS, _MOST_PARTITIONS = 2, 24
 _FIRST_SIZES = (1, 1.25, 0.8, 1.6, 0.6, 2)  # of the best size in the samples
 _TRIAL_SIZES, _SAMPLES = 20, 3
+_ROUNDS, _COUNTED_SIGNALS = 8, (2, 6)  # rounds for each weighted signal, within these limits
 _FEWEST_SWEEPS, _MOST_SWEEPS = 4, 20  # between two updates of the rates
 _ROUND_WORK = 30_000  # sensors × sweeps in that time, for a task of unit cost
 _MOST_PROPOSED = 6
@@ -31,7 +32,8 @@ class Exchange:
 
     def __init__(self, task: Task) -> None:
         self._task, self._rng = task, np.random.default_rng(0)
-        self.rounds = 4 if task.quick else 16
+        wanted = int(np.clip(task.problem.target.shape[1], *_COUNTED_SIGNALS))
+        self.rounds = wanted * _ROUNDS // (4 if task.quick else 1)
         self._count = int(np.clip(_ENTRIES // task.sensors, _FEWEST_PARTITIONS, _MOST_PARTITIONS))
         self._best: list[Vertex] = []
         self._size = self._rows = self._width = 0  # of this round's groups and partitions

@@ -73,12 +73,8 @@ class Found:
 
 def search(task: Task, seeds: list[Mixture]) -> Found:
     """The best mixture that can be found. It is no worse than any of the `seeds`."""
-    if (
-        task.rules.one_group
-        and task.rules.largest == task.sensors
-        and task.flat
-        and not task.coupled
-    ):
+    corners_only = task.flat and not task.coupled  # so that there is nothing to polish
+    if corners_only and task.rules.one_group and task.rules.largest == task.sensors:
         return _one_flat_group(task)
     bound = floor(task)
     pricing = _pricing(task)
@@ -99,10 +95,8 @@ def search(task: Task, seeds: list[Mixture]) -> Found:
     starts = [thinned(mixture)]
     if task.coupled:
         starts += _cautious(task, starts[0]) + [seed for seed in seeds if seed.complete]
-    results = [*seeds, *(polished(m) if task.coupled or not task.flat else m for m in starts)]
-    if (task.coupled or not task.flat) and _one_group_could_win(
-        task, min(m.total for m in results)
-    ):
+    results = [*seeds, *(starts if corners_only else map(polished, starts))]
+    if not corners_only and _one_group_could_win(task, min(m.total for m in results)):
         single = search(_alone(task), []).mixture
         results += [replace(single, task=task)] if single is not None else []
     least = min(result.total for result in results)
@@ -110,6 +104,7 @@ def search(task: Task, seeds: list[Mixture]) -> Found:
 
     total_bound = bound
     if task.steady.size:
+        # Where the plan is optimal, these are the duals of a fit with the steady parts in it.
         bias = best.target.T @ best.shifts(task.steady)
         dual = best.root @ (best.target + best.shifts(task.steady) @ bias.T)
         climb = _pricing(task, corners=False) if isinstance(pricing, Corners) else pricing
@@ -130,7 +125,7 @@ def _one_flat_group(task: Task) -> Found:
         return np.concatenate([rated(k).factors for k in vertices])
 
     design = best_design(task.problem, efficiency if task.efficiency else None)
-    bound = design.lower_bound / task.problem.scale / most_information(task)
+    bound = max(floor(task), design.lower_bound / task.problem.scale / most_information(task))
     return Found(Mixture(task, list(map(rated, design.vertices)), design.rates), bound, bound)
 
 
