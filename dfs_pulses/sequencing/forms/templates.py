@@ -1,9 +1,10 @@
 """From a schedule to qupulse. A shot is cut at every edge, and each slice is a template."""
 
 import cmath
+import copy
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -30,32 +31,35 @@ class Templates:
         self._controls = controls
         extra = set().union(*(stage.extra_channels for stage in controls.stages.values()))
         self._idle = dict.fromkeys((*controls.platform.channels, *sorted(extra)), 0.0)
-        self._slices: dict[tuple[int, _Levels], Any] = {}
-        self._waveforms: dict[int, Any] = {}  # by the id of a slice in `_slices`
+        self._place = {name: place for place, name in enumerate(sorted(self._idle))}
+        self._templates: dict[tuple[int, _Levels], Any] = {}
+        self._waveforms: dict[tuple[int, _Levels], Any] = {}
+        self._channels: dict[tuple[int, str, float | str], Any] = {}
 
     def build(self, schedule: Schedule, name: str) -> Any:
         """The schedule as a qupulse `SequencePT`, whose identifier is `name`."""
         from qupulse.pulses import SequencePT
 
-        slices, windows = self._cut(schedule)
+        slices, windows = self._cut(schedule, self._template)
         return SequencePT(*slices, identifier=name, measurements=windows, registry={})
 
     def program(self, schedule: Schedule) -> "Loop":
-        """What `build(...).create_program()` gives, many times faster for a long train of flips."""
+        """What `build(...).create_program()` gives, many times faster."""
         from qupulse.program.loop import Loop
 
         if self._controls.stages:  # a lab's own template may hold any tree of waveforms
             program: Loop = self.build(schedule, "shot").create_program()
             return program
-        slices, windows = self._cut(schedule)
-        for part in slices:
-            if id(part) not in self._waveforms:
-                self._waveforms[id(part)] = part.create_program()[0].waveform
-        leaves = [Loop(waveform=self._waveforms[id(part)]) for part in slices]
-        return Loop(children=leaves, measurements=windows)
+        slices, windows = self._cut(schedule, self._waveform)
+        return Loop(children=[Loop(waveform=part) for part in slices], measurements=windows)
 
-    def _cut(self, schedule: Schedule) -> tuple[list[Any], list[_Window]]:
-        """The slices and the measurement windows of a shot, as it leaves the AWG."""
+    def _cut(
+        self, schedule: Schedule, make: Callable[[int, _Levels], Any]
+    ) -> tuple[list[Any], list[_Window]]:
+        """The slices and the measurement windows of a shot, as it leaves the AWG.
+
+        `make` gives a slice of built-in pulses from its length in ns and its levels.
+        """
         delay = self._controls.delay
         sent = [
             replace(pulse, start=pulse.start - delay(pulse.line)) if delay(pulse.line) else pulse
@@ -73,7 +77,8 @@ class Templates:
             if any(pulse.stage for pulse in active):
                 slices.append(self._own_slice(active, end - start))
             else:
-                slices.append(self._slice(active, start, end - start))
+                levels = tuple(level for pulse in active for level in self._levels(pulse, start))
+                slices.append(make(end - start, levels))
         return slices, windows
 
     def _windows(self, pulse: Pulse) -> Iterator[_Window]:
@@ -99,17 +104,51 @@ class Templates:
         unused = self._idle.keys() - template.defined_channels
         return ParallelChannelPT(template, dict.fromkeys(sorted(unused), 0) | source)
 
-    def _slice(self, active: list[Pulse], start: int, length: int) -> Any:
-        """The built-in pulses that are `active` for `length` ns from `start` on."""
+    def _template(self, length: int, levels: _Levels) -> Any:
+        """A slice in which all channels but those of `levels` are idle."""
         from qupulse.pulses import AtomicMultiChannelPT, ConstantPT, FunctionPT
 
-        levels = tuple(level for pulse in active for level in self._levels(pulse, start))
-        if (length, levels) not in self._slices:
+        if (length, levels) not in self._templates:
             table: dict[str, float | str] = self._idle | dict(levels)
             shaped = [FunctionPT(v, length, name) for name, v in levels if isinstance(v, str)]
             flat = ConstantPT(length, {n: v for n, v in table.items() if not isinstance(v, str)})
-            self._slices[length, levels] = AtomicMultiChannelPT(flat, *shaped) if shaped else flat
-        return self._slices[length, levels]
+            whole = AtomicMultiChannelPT(flat, *shaped) if shaped else flat
+            self._templates[length, levels] = whole
+        return self._templates[length, levels]
+
+    def _waveform(self, length: int, levels: _Levels) -> Any:
+        """The waveform of that `_template`.
+
+        For each slice, qupulse would make, sort and check a waveform for each of hundreds of
+        channels. So it does that only for the idle slice, whose copies get the few busy channels.
+        """
+        from qupulse.program.waveforms import ConstantWaveform
+
+        if (length, levels) in self._waveforms:
+            return self._waveforms[length, levels]
+        if levels:
+            waveform = copy.copy(self._waveform(length, ()))
+            parts = list(waveform.compare_key)  # one for each channel, in the order of the names
+            for name, level in levels:
+                parts[self._place[name]] = self._channel(length, name, level)
+            waveform._sub_waveforms = tuple(parts)  # noqa: SLF001 - qupulse's version is pinned
+        else:
+            waveform = ConstantWaveform.from_mapping(length, self._idle)
+        self._waveforms[length, levels] = waveform
+        return waveform
+
+    def _channel(self, length: int, name: str, level: float | str) -> Any:
+        """The waveform of one busy channel."""
+        from qupulse.program.waveforms import ConstantWaveform
+        from qupulse.pulses import FunctionPT
+
+        if (length, name, level) not in self._channels:
+            self._channels[length, name, level] = (
+                FunctionPT(level, length, name).build_waveform({}, {name: name})
+                if isinstance(level, str)
+                else ConstantWaveform(length, level, name)
+            )
+        return self._channels[length, name, level]
 
     def _levels(self, pulse: Pulse, start: int) -> _Levels:
         """The pulse's channels in a slice that begins at `start`, where t = 0."""
