@@ -33,7 +33,7 @@ class Replay:
 
     def __init__(self, file: CampaignFile, shots: int | None = None) -> None:
         self._file, self.acquisition = file, Acquisition(file.experiment, file.meta["seed"])
-        self.invalid_shots = self._failed_heralds = 0
+        self.invalid_shots = 0
         for block in file.stored_blocks(shots):
             self.absorb(block.setting, block.readings, block.time, block.ended, block.valid)
 
@@ -42,8 +42,6 @@ class Replay:
     ) -> None:
         """Take one more block, in the terms of `Shots`."""
         self.acquisition.absorb(order, readings, times, ended, valid)
-        heralds = readings[valid, len(self._file.experiment.config.platform.detector_groups) :]
-        self._failed_heralds += int((heralds == 0).any(axis=1).sum())
         self.invalid_shots += int((~valid).sum())
 
     def result(self, plan: Plan) -> Result:
@@ -63,7 +61,7 @@ class Replay:
             seed=acquisition.seed,
             incidents=file.incidents(),
             assessment=assessment,
-            failed_heralds=self._failed_heralds,
+            failed_heralds=acquisition.unprepared,
             invalid_shots=self.invalid_shots,
             exclusions=tuple(each for each in file.exclusions if each.first < acquisition.shots),
         )

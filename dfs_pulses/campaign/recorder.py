@@ -126,7 +126,12 @@ class Recorder:
         """The settings of the next block of at most so many shots, or None at the goal."""
         if self.finished:
             return None
-        return self.acquisition.next_block(min(most, self.goal.shots - self.acquisition.shots))
+        order = self.acquisition.next_block(min(most, self.goal.shots - self.acquisition.shots))
+        record = self.acquisition.experiment.record
+        if record.aims != self.plan.experiment.record.aims:  # the file says what they are, first
+            self.file.replace_meta("plan", record.model_dump(mode="json"))
+            self.plan = Plan(self.acquisition.experiment.noting(*self.unreachable))
+        return order
 
     def tell(
         self,

@@ -7,10 +7,10 @@ from dataclasses import asdict
 from pathlib import Path
 
 from dfs_pulses.arrays import Ints
+from dfs_pulses.campaign.playing import RackPlayer
 from dfs_pulses.campaign.preparing import prepare
 from dfs_pulses.campaign.recorder import Goal, Recorder, created, new_path, new_seed, reopened
 from dfs_pulses.config.load import ConfigLike, load_config, naming
-from dfs_pulses.experiment.clock import Span
 from dfs_pulses.forecast.targets import Target
 from dfs_pulses.instruments import Driver
 from dfs_pulses.instruments.rack import Rack
@@ -96,7 +96,7 @@ def resume(
 
 def _play_to_goal(recorder: Recorder, rack: Rack, progress: Progress | None) -> Result:
     """Each block is estimated, written and shown while the next one plays."""
-    shown = -math.inf
+    shown, player = -math.inf, RackPlayer(recorder.acquisition, rack)
 
     def commit_and_show() -> None:
         nonlocal shown
@@ -113,7 +113,7 @@ def _play_to_goal(recorder: Recorder, rack: Rack, progress: Progress | None) -> 
             progress(recorder.result(), recorder.goal.shots)
         try:
             while (order := recorder.ask(rack.block_shots)) is not None:
-                _play_block(recorder, rack, order, commit_and_show)
+                _play_block(recorder, rack, player, order, commit_and_show)
         finally:
             recorder.commit()
     except BaseException as error:
@@ -125,17 +125,11 @@ def _play_to_goal(recorder: Recorder, rack: Rack, progress: Progress | None) -> 
     return result
 
 
-def _play_block(recorder: Recorder, rack: Rack, order: Ints, meanwhile: Callable[[], None]) -> None:
-    """The simulated lab is told the time; real instruments take the time that they take."""
-    acquisition = recorder.acquisition
-    first, seed = acquisition.shots, acquisition.seed
-    if rack.simulated:
-        times = acquisition.times(order)
-        readings = rack.play(order, first, seed, times, meanwhile)
-        moving = acquisition.experiment.config.simulation.signals_move
-        truth = rack.lab.signals_at(times, seed) if moving else None
-        recorder.tell(order, readings, times, truth=truth, valid=rack.valid)
-    else:
-        readings = rack.play(order, first, seed, meanwhile=meanwhile)
-        times = acquisition.times(order, Span(rack.began, rack.ended))
-        recorder.tell(order, readings, times, rack.ended, valid=rack.valid)
+def _play_block(
+    recorder: Recorder, rack: Rack, player: RackPlayer, order: Ints, meanwhile: Callable[[], None]
+) -> None:
+    order, readings, times = player.play(order, meanwhile)
+    has_truth = rack.simulated and recorder.plan.config.simulation.signals_move
+    truth = rack.lab.signals_at(times, recorder.acquisition.seed) if has_truth else None
+    ended = None if rack.simulated else rack.ended
+    recorder.tell(order, readings, times, ended, truth, rack.valid)

@@ -27,6 +27,7 @@ from dfs_pulses.storage.calibration_file import CalibrationChoice, calibrated
 from dfs_pulses.storage.campaign_file import reading
 from dfs_pulses.storage.database import claimed
 from dfs_pulses.storage.files import PathLike
+from dfs_pulses.views.plan import Plan
 from dfs_pulses.views.result import Result
 
 if TYPE_CHECKING:
@@ -50,15 +51,13 @@ class Campaign:
     """What `start` returns: `ask` for a block, play it, and `tell` the readings.
 
     Attributes:
-        plan: the `Plan`, whose `settings()` says what each setting stands for.
         file: the campaign file's path.
         measurements: the names of the readings that each shot needs, in their order.
     """
 
     def __init__(self, recorder: Recorder, closing: ExitStack) -> None:
-        self.plan, self.file = recorder.plan, recorder.file.path
+        self._recorder, self._closing, self.file = recorder, closing, recorder.file.path
         self.measurements = self.plan.config.platform.measurements
-        self._recorder, self._closing = recorder, closing
         self._asked: tuple[Ints, float] | None = None
         self._open, self._busy = True, threading.RLock()
         self._block_shots = script_block_shots(
@@ -66,6 +65,11 @@ class Campaign:
         )
         self._last_told = time.time()
         self._stated_seconds = self._lead = 0.0  # of the shots, and how much less the clock saw
+
+    @property
+    def plan(self) -> Plan:
+        """Its `settings()` says what each setting so far stands for."""
+        return self._recorder.plan
 
     def ask(self) -> Ints | None:
         """The setting numbers (shots,) to play next, in this order; None once the goal is reached.
@@ -156,7 +160,7 @@ class Campaign:
         return seconds, zero
 
     def _compare_with_the_clock(self, order: Ints, span: Span) -> None:
-        stated = float(self.plan.experiment.durations[order].sum())
+        stated = float(self.plan.experiment.least_durations[order].sum())
         self._stated_seconds += stated
         self._lead += max(0.0, stated - (span.ended - self._last_told))
         if self._lead > _MOST_LEAD * self._stated_seconds:
@@ -210,19 +214,23 @@ def start(
     seed: int | None = None,
     target: Target | None = None,
     calibration: CalibrationChoice = True,
+    new_settings: bool = False,
 ) -> Campaign:
     """Begin a campaign that your own script plays, or go on with one. Use it in a `with` block.
 
     Args:
         config: a TOML file's path, a dict with the same tables, or a `Config`.
         out: the campaign file; by default CONFIG-DATE.dfs. If `start` has made that file from the
-            same config before, the campaign goes on where it stopped. If this
-            process still has it open, the earlier `Campaign` is closed.
+            same config before, the campaign goes on where it stopped. If this process still has it
+            open, the earlier `Campaign` is closed.
         shots: the total at which `ask` returns None; by default the config's `run.shots`.
         seed: fixes the order of shots; by default a random one.
         target: end once the statistical errors are this small: "1 pT", or a dict by signal name.
         calibration: as for `run`. `start_calibration` measures one, and one from the simulated
             lab is never used.
+        new_settings: with several groups in a shot, let `ask` go on to settings beyond the planned
+            ones, which put all groups on their slopes together. That can save a third of the shots.
+            The script must then fetch the pulses of each number when it first meets it.
     """
     config = load_config(config)
     with ExitStack() as stack:
@@ -243,6 +251,7 @@ def start(
             stack.enter_context(claimed(path))
             recorder = stack.enter_context(created(path, experiment, goal, seed, "script"))
             recorder.begin(_PLAYER)
+        recorder.acquisition.may_aim = new_settings
         campaign = _OPEN[path.resolve()] = Campaign(recorder, stack.pop_all())
         return campaign
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfs_pulses.arrays import Floats
+from dfs_pulses.campaign.playing import RackPlayer
 from dfs_pulses.campaign.preparing import prepare
 from dfs_pulses.config import Config
 from dfs_pulses.config.arguments import whole_number
@@ -52,8 +53,8 @@ def study(
 ) -> Study:
     """Repeat the dry run, to see whether the errors reach the bound and the error bars hold.
 
-    Each campaign plays in a lab whose positions, sensitivities and detunings are drawn from the
-    config's `position_std`, `sensitivity_std` and `detuning_std`, as far as these are stated.
+    Each campaign plays in a lab whose positions, sensitivities, detunings and steady noise are
+    drawn from the config's `position_std`, `sensitivity_std`, `detuning_std` and `mean_std`.
 
     Args:
         config: a TOML file's path, a dict with the same tables, or a `Config`.
@@ -117,24 +118,28 @@ def _play_campaigns(
     config: Config, record: PlanRecord, worlds: DrawWorld, shots: int, seed: int, numbers: list[int]
 ) -> list[_Outcome]:
     experiment, outcomes = Experiment(config, record), []
-    rack = Rack(config, Wiring(config)).prepare(experiment.programs())
+    programs = experiment.programs()
+    rack = Rack(config, Wiring(config)).prepare(programs)
     with rack.running():
         for number in numbers:
             generator = np.random.default_rng([seed, number])
             acquisition = Acquisition(experiment, int(generator.integers(2**62)))
             rack.lab.set_world(worlds(generator))
             outcomes.append(_play_campaign(acquisition, rack, shots))
+            if acquisition.experiment.record.aims:
+                rack.replace(programs)
     return outcomes
 
 
 def _play_campaign(acquisition: Acquisition, rack: Rack, shots: int) -> _Outcome:
     experiment, seed = acquisition.experiment, acquisition.seed
+    player = RackPlayer(acquisition, rack)
     errors, stds, truth_sum = [], [], np.zeros(len(experiment.config.signals))
     for checkpoint in _checkpoints(shots):
         while acquisition.shots < checkpoint:
-            order = acquisition.next_block(checkpoint - acquisition.shots)
-            times = acquisition.times(order)
-            acquisition.absorb(order, rack.play(order, acquisition.shots, seed, times), times)
+            asked = acquisition.next_block(checkpoint - acquisition.shots)
+            order, readings, times = player.play(asked)
+            acquisition.absorb(order, readings, times)
             truth = rack.lab.signals_at(times, seed)
             truth_sum += truth.sum(axis=0)
         conclusion = acquisition.estimator.conclude()

@@ -22,7 +22,8 @@ _AIMABLE = 6.0  # from here on, the phase is known well enough to aim at the slo
 _MISREAD_VARIANCE = 20.0  # rad²: what a misread fringe costs, with a margin for rare bad luck
 _FASTEST_GROWTH = 0.5  # of how well a fringe is tested, in one round
 _FIRST_TESTS = 3.0  # added to that, so that a fringe without shots gets some
-_LEAST_TESTS = 0.003  # of its ladder's shots, with which each rung is watched for good
+# Of its ladder's shots, with which the longest time and each other rung are watched for good.
+_LEAST_TESTS, _LEAST_RUNG_TESTS = 0.04, 0.003
 
 
 def round_from(start: int) -> range:
@@ -35,12 +36,15 @@ def steady_needs(model: Model, fringes: Fringes, round_weight: Floats) -> Needs:
     """Test each fringe until it is certain, in a round that adds `round_weight` to Σ Λ²."""
     # At the longest time, take only enough to keep a misread fringe out of the error bar.
     at_top = np.maximum(CLEAR, 2 * np.log(_MISREAD_VARIANCE / fringes.variance))
-    wanted = np.where(model.time_share == 1, at_top, CERTAIN)
+    is_top = model.time_share == 1
+    wanted = np.where(is_top, at_top, CERTAIN)
     growth = np.clip(wanted / (fringes.significance + TINY) - 1, 0, _FASTEST_GROWTH)
     growth[undecided(model, fringes, EVIDENCE_TO_STEER_FOR)] = _FASTEST_GROWTH
     missing = growth * fringes.tested + _FIRST_TESTS * (growth > 0)
     # Evenly spread shots put half of their information into the test.
-    tests = np.maximum(2 * missing / (round_weight * model.rate), _LEAST_TESTS)
+    tests = np.maximum(
+        2 * missing / (round_weight * model.rate), np.where(is_top, _LEAST_TESTS, _LEAST_RUNG_TESTS)
+    )
     return Needs(tests, np.ones(len(tests), bool), fringes.phase, fringes.significance > _AIMABLE)
 
 
@@ -140,7 +144,7 @@ class SteadyEstimator:
             ambiguous=found.ambiguous,
             response=model.response(1 / phases.variance),
             spare=replace(phases, phase=phases.phase - model.slopes[model.longest] @ value),
-            tally=self.tally,
+            tally=self.tally.copy(),
             fringes=found.fringes,
             foretold=found.foretold,
             crowding=crowding,

@@ -1,5 +1,6 @@
 """All that is kept of past shots. Its size does not grow with their number."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,6 +89,10 @@ class Tally:
             self.begun[stretch[new]] = block.time[part][new]
             done, self.shots = done + len(stretch), self.shots + len(stretch)
         self.elapsed = float(block.time[-1])
+
+    def copy(self) -> "Tally":
+        """One that later shots leave as it is."""
+        return copy.deepcopy(self, {id(self._model): self._model})
 
     def _join_neighbours(self) -> None:
         half = _MOST_STRETCHES // 2

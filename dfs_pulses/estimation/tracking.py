@@ -88,7 +88,7 @@ class TrackingEstimator:
             ambiguous=self._doubt.is_unsure(played),
             response=model.response(model.phase_information(self._contrast)),
             spare=Phases(fringes.phase[longest], fringes.variance[longest], is_clear),
-            tally=self.tally,
+            tally=self.tally.copy(),
             fringes=fringes,
             foretold=np.where(self._is_check, fringes.phase, 0),
             losses=tuple(self._losses),

@@ -7,6 +7,7 @@ from dfs_pulses.estimation.steering import better_shifts, steer
 from dfs_pulses.experiment.clock import LabClock, Span
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.records import Aim
+from dfs_pulses.sequencing.lab_time import heralding_waits
 from dfs_pulses.sequencing.order import draw
 
 _FIRST_AIM = 200  # shots; before that, no phase is known well enough for new settings to last
@@ -16,14 +17,16 @@ _AIM_SPACING = 2  # a new aim waits until the campaign is this many times as lon
 class Acquisition:
     """The `seed` and the outcomes so far fix every later setting.
 
-    If it `may_aim`, its `experiment` gets new settings whenever those put the groups of a shot on
-    their slopes together much better than the present ones.
+    Attributes:
+        may_aim: whether the `experiment` gets new settings whenever those put the groups of a shot
+            on their slopes together much better than the present ones.
+        unprepared: the valid shots in which no group's herald succeeded.
     """
 
-    def __init__(self, experiment: Experiment, seed: int, may_aim: bool = False) -> None:
-        self.experiment, self.seed, self.may_aim = experiment, seed, may_aim
+    def __init__(self, experiment: Experiment, seed: int) -> None:
+        self.experiment, self.seed, self.may_aim = experiment, seed, False
         self.estimator = experiment.estimator()
-        self.last_time = 0.0
+        self.last_time, self.unprepared = 0.0, 0
         self._clock = LabClock()
         self._drawn: tuple[range, Ints] = range(0), np.zeros(0, dtype=int)
 
@@ -63,8 +66,16 @@ class Acquisition:
         return self.experiment.in_use.start + draw(rates, len(shots), self.seed, shots.start)
 
     def times(self, order: Ints, span: Span | None = None) -> Floats:
-        """The lab time of each shot of the next block; see `LabClock.times`."""
-        return self._clock.times(self.experiment.durations[order], span)
+        """The lab time of each shot of the next block; see `LabClock.times`.
+
+        A `span` shows how long the failed attempts at heralding took. Without one, they are drawn.
+        """
+        waits = (
+            None
+            if span
+            else heralding_waits(self.experiment.config, self.seed, self.shots, len(order))
+        )
+        return self._clock.times(self.experiment.least_durations[order], span, waits)
 
     def absorb(
         self,
@@ -82,11 +93,13 @@ class Acquisition:
         while done < len(order):
             part = slice(done, done := done + self.left_in_round)
             counted = None if valid is None else valid[part]
-            self.estimator.absorb(
-                self.experiment.outcomes(order[part], readings[part], times[part], counted)
-            )
+            block = self.experiment.outcomes(order[part], readings[part], times[part], counted)
+            self.estimator.absorb(block)
+            self.unprepared += int((block.answers.any(axis=1) & ~block.kept.any(axis=1)).sum())
         self.last_time = float(times[-1])
-        self._clock.advance(self.last_time, float(self.experiment.durations[order[-1]]), ended)
+        self._clock.advance(
+            self.last_time, float(self.experiment.least_durations[order[-1]]), ended
+        )
 
     def logged(self) -> tuple[Floats, Floats]:
         """The estimate and its error (shots, signals) after each shot of the newest block."""

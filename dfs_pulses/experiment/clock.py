@@ -24,14 +24,18 @@ class LabClock:
         self._free_at = 0.0  # the lab time at which the last shot ended
         self._last_reading: float | None = None
 
-    def times(self, durations: Floats, span: Span | None = None) -> Floats:
+    def times(
+        self, durations: Floats, span: Span | None = None, waits: Floats | None = None
+    ) -> Floats:
         """When each of the next shots begins, from their `durations` (shots,) in seconds.
 
-        Without a `span` they follow the last shot back to back, as in the simulated lab. With one,
-        they follow after the pause that the clock shows, spread evenly over the time they took.
+        Without a `span` they follow the last shot back to back, as in the simulated lab, each after
+        its entry in `waits`. With one, they follow after the pause that the clock shows, spread
+        evenly over the time they took.
         """
         # Added one by one, so that not even the rounding depends on where blocks end.
-        times = np.cumsum(np.concatenate([[self._free_at], durations[:-1]]))
+        steps = np.column_stack([0 * durations if waits is None else waits, durations])
+        times = np.cumsum(np.append(self._free_at, steps))[1::2]
         if span is None:
             return times
         # Spare time is put before each shot, so that the last one ends when the clock says.

@@ -61,8 +61,14 @@ class Experiment:
 
     @cached_property
     def durations(self) -> Floats:
-        """(settings,) of a shot in lab time, in seconds."""
+        """(settings,) of a shot in lab time, on average, in seconds."""
         return np.asarray(self._column("duration")[self.settings.fringe])
+
+    @cached_property
+    def least_durations(self) -> Floats:
+        """(settings,) the same without the failed attempts at heralding, which vary."""
+        platform = self.config.platform
+        return self.durations - platform.mean_failures * (platform.attempt_time or 0.0)
 
     @cached_property
     def tops(self) -> Ints:

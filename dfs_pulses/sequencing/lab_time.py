@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
-from dfs_pulses.config.platform import Platform
 
+_ATTEMPTS = 1  # tells this stream of random numbers from the seed's others
 _WHOLE = 1e-9  # of a period: floating-point noise must not cost a shot a whole period
 _RAREST = 1e-12  # the chance of waits so long that the mean leaves them out
 _MOST_PERIODS = 100_000  # to sum over; waits that spread over more end at any phase of the mains
@@ -28,11 +28,18 @@ def shot_times(config: Config, durations: ArrayLike, failures: ArrayLike = 0) ->
     return np.asarray(times, dtype=float)
 
 
-def draw_failures(platform: Platform, generator: np.random.Generator, shots: int) -> Ints:
-    """(shots,) how many attempts fail before one succeeds; none without `attempt_time`."""
-    if not platform.attempt_time:
-        return np.zeros(shots, dtype=int)
-    return generator.geometric(platform.herald_probability, shots) - 1
+def heralding_waits(config: Config, seed: int, first_shot: int, shots: int) -> Floats | None:
+    """(shots,) the time of the failed attempts before each of these shots, drawn at random.
+
+    It depends on the seed and the shot's number alone. Lab time begins when shot 0 has succeeded.
+    """
+    platform = config.platform
+    if not (platform.attempt_time and platform.mean_failures):
+        return None
+    stream = np.random.PCG64([seed, _ATTEMPTS]).advance(first_shot)
+    luck = np.log1p(-np.random.Generator(stream).random(shots))
+    failures = np.floor(luck / math.log1p(-platform.herald_probability))  # a geometric law
+    return np.asarray(failures * platform.attempt_time * (first_shot + np.arange(shots) > 0))
 
 
 def mean_shot_time(config: Config, duration: float) -> float:

@@ -88,11 +88,11 @@ class CampaignFile:
                 f"{self.path}: its format version {self.version} is newer than this release reads "
                 f"({FORMAT_VERSION}); upgrade dfs-pulses"
             )
-        self.meta = self._read_meta()
         last = database.rows(
             "SELECT first_shot + shots FROM blocks ORDER BY first_shot DESC LIMIT 1"
         )
         self.shots: int = last[0][0] if last else 0
+        self.meta = self._read_meta()  # after the shots, so that it has all their settings
 
     def _read_meta(self) -> dict[str, Any]:
         meta = {}
@@ -189,7 +189,9 @@ class CampaignFile:
         """The Unix time of lab time 0: by the lab's dates, or else by this block's clock."""
         if self.meta["time_zero"] is not None:
             return float(self.meta["time_zero"])
-        return float(block.ended - block.time[-1] - self.experiment.durations[block.setting[-1]])
+        return float(
+            block.ended - block.time[-1] - self.experiment.least_durations[block.setting[-1]]
+        )
 
     def _read_block(self, first: int) -> tuple[float, list[Any]]:
         """When it ended, and its arrays, with None for each that it lacks."""

@@ -17,7 +17,7 @@ from dfs_pulses.sequencing.contrast import (
     whole_period_notes,
 )
 from dfs_pulses.sequencing.contrast.bounds import least_losses
-from dfs_pulses.sequencing.lab_time import draw_failures, mean_shot_time, shot_times
+from dfs_pulses.sequencing.lab_time import heralding_waits, mean_shot_time, shot_times
 from qutip_reference import Reference
 from sequencing.tools import parities, program_of, sequencer_of, tables_of
 from support import PERFECT
@@ -114,7 +114,7 @@ def test_the_mean_lab_time_is_that_of_simulated_attempts(trigger, attempt, chanc
     tables = tables_of(2, "nv-cryo", 1e-4, keys)
     tables["sensing"] |= trigger
     config = load_config(tables)
-    failures = draw_failures(config.platform, np.random.default_rng(0), 100_000)
+    failures = heralding_waits(config, 0, 1, 100_000) / config.platform.attempt_time
     times = shot_times(config, 0.006, failures)
     assert mean_shot_time(config, 0.006) == pytest.approx(times.mean(), rel=0.01)
 
