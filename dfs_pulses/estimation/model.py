@@ -9,6 +9,7 @@ from dfs_pulses.arrays import Bools, Floats, Ints
 
 UNWRAPPED_PHASE = 0.75 * np.pi  # up to ± this, one fringe fixes a phase with room to spare
 _ROUNDING = 1e-6  # of a combination's length: what may lie outside the span by rounding alone
+_LEAST_IMPORTANCE = 1e-3  # that of a check, on which no estimate rests
 _LEAST_WEIGHT = 1e-24  # of the largest, so that a fringe without contrast cannot divide by zero
 
 
@@ -121,6 +122,16 @@ class Model:
         lever[paired] /= 2
         lever[self.reference[paired]] = -lever[paired]
         return lever
+
+    @cached_property
+    def importance(self) -> Floats:
+        """(F,) in proportion to how much of the estimates rests on each fringe's ladder."""
+        covariance, lever = (
+            self.covariance(self.phase_information(self.contrast)),
+            self.lever[self.top],
+        )
+        leverage = np.einsum("fi,ij,fj->f", lever, covariance, lever) * self.contrast[self.top] ** 2
+        return np.asarray(leverage / leverage.max() + _LEAST_IMPORTANCE)
 
     @cached_property
     def basis(self) -> Floats:

@@ -68,14 +68,14 @@ def better_shifts(model: Model, needs: Needs, shifts: Ints) -> Ints | None:
 
 
 def _slopes(model: Model, needs: Needs, shifts: Ints) -> Complexes:
-    """(F,) exp(2iθ) for the settings' phases θ that lie on each fringe's two slopes."""
+    """(F,) exp(2iθ) for the settings' θ on each fringe's two slopes, times its importance."""
     own = model.probes.theta[model.first_probe] + 2 * np.pi * shifts / model.phases
-    return np.asarray(-np.exp(-2j * (needs.phase + own)))
+    return np.asarray(-np.exp(-2j * (needs.phase + own)) * model.importance)
 
 
 def _agreement(slopes: Complexes) -> float:
     """1 if one θ lies on the slopes of all these groups, and 0 if none is better than another."""
-    return float(abs(slopes.mean()))
+    return float(abs(slopes.sum()) / np.abs(slopes).sum())
 
 
 def _aim(phases: int, slope: complex, aimed: float) -> Floats:

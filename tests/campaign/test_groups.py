@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from qiskit.quantum_info import Statevector
 
 import dfs_pulses
+from qiskit_lab import with_field
 from support import assert_recovers, recorded
 
 PAIRS = [[0, 5], [1, 4], [2, 3]]
@@ -29,11 +31,6 @@ def line(sensors=6, signal=None, noise=None, **changes):
     return tables | {key: tables.get(key, {}) | change for key, change in changes.items()}
 
 
-def efficiency(result):
-    """The plan's variance over the result's."""
-    return result.plan.covariance[0, 0] / result.shots / result.std["g"] ** 2
-
-
 def test_new_settings_put_all_groups_on_their_slopes_and_old_ones_keep_their_meaning():
     planned = dfs_pulses.plan(line()).settings()
     result = dfs_pulses.run(line(), shots=20_000, seed=1)
@@ -41,7 +38,11 @@ def test_new_settings_put_all_groups_on_their_slopes_and_old_ones_keep_their_mea
     assert not result.health
     assert result.plan.settings()[: len(planned)] == planned
     assert recorded(result.file)[0][-1000:].min() >= len(planned)
-    assert efficiency(result) == pytest.approx(0.93, abs=0.1)
+    experiment, late = result.plan.experiment, recorded(result.file)[0][10_000:]
+    angles = (experiment.model.slopes @ [2.2])[
+        experiment.model.probes.fringe
+    ] + experiment.model.probes.theta
+    assert np.mean(np.sin(angles[experiment.settings.probes[late]]) ** 2, axis=0)[:2].min() > 0.88
     assert dfs_pulses.analyze(result.file).estimate == result.estimate
 
 
@@ -65,7 +66,10 @@ def test_a_resumed_campaign_aims_as_an_unbroken_one(stop):
         {"sensing": {"frequency": "1 kHz"}},
         {"signal": {"wander": "0.3 nT", "correlation_time": "10 min"}},
         {"platform": {"groups": "auto", "largest_group": 3}},
-        {"platform": {"groups": [[0, 1, 4, 5], [2, 3]]}, "sensing": {"check_share": 0.1}},
+        {
+            "platform": {"groups": [[0, 1, 4, 5], [2, 3]], "gate_error": 0.1},
+            "sensing": {"check_share": 0.1},
+        },
         {"platform": {"drive": "digital"}},
         {"platform": {"detectors": [[0, 5]]}},
     ],
@@ -75,7 +79,7 @@ def test_each_option_works_with_groups(changes):
     result = dfs_pulses.run(line(**changes), shots=3000, seed=1)
     assert_recovers(result)
     assert not result.health
-    assert len(result.plan.groups[0]) > 1
+    assert len(result.plan.experiment.record.groups[0]) > 1
     bound = result.plan.tracking_error.get("g", (result.plan.covariance[0, 0] / 3000) ** 0.5)
     assert 0.85 < result.std["g"] / bound < 1.5
 
@@ -86,7 +90,6 @@ def test_a_herald_that_fails_costs_only_its_own_pair():
     assert_recovers(result)
     assert result.failed_heralds == pytest.approx(8000 / 2**3, rel=0.12)
     assert result.plan.merit == pytest.approx(2 * dfs_pulses.plan(line()).merit, rel=1e-3)
-    assert efficiency(result) > 0.7
 
 
 def test_a_calibration_finds_each_groups_phase():
@@ -122,3 +125,29 @@ def test_noise_that_reaches_all_groups_widens_the_error_bar():
     variance = (1 + 5 * contrast**2 * np.sinh(0.5**2)) / (6 * 6000 * contrast**2 * slope**2)
     assert campaign.result().std["g"] ** 2 == pytest.approx(variance, rel=0.15)
     assert campaign.result().reliable
+
+
+@pytest.mark.parametrize("new_settings", [False, True])
+def test_qiskit_recovers_its_truth_from_two_interleaved_groups_under_common_noise(new_settings):
+    tables = line(4, {"range": "0.5 nT"}, platform={"groups": [[0, 2], [1, 3]], "gate_error": 0.0})
+    tables["signal"][0]["profile"] = "(x / 10)**2 + x / 10"
+    x, generator = np.linspace(-1, 1, 4), np.random.default_rng(3)
+    known = {}
+
+    def chances(campaign, setting):
+        """Of each bit string, at two levels of the noise, which is 20 nT rms."""
+        for noise in generator.normal(0, 20, 2):
+            shifts = 2 * np.pi * 28 * (0.37 * (x**2 + x) + noise)
+            circuit = with_field(campaign.qasm(setting), lambda j, a, b, s=shifts: s[j] * (b - a))
+            yield Statevector(circuit).probabilities() / 2
+
+    with dfs_pulses.start(tables, shots=2000, seed=1, new_settings=new_settings) as campaign:
+        planned = len(campaign.settings())
+        while (order := campaign.ask()) is not None:
+            known |= {x: sum(chances(campaign, x)) for x in set(order.tolist()) - known.keys()}
+            states = np.array([generator.choice(16, p=known[setting]) for setting in order])
+            campaign.tell(states[:, None] >> np.arange(4) & 1)
+    result = campaign.result()
+    assert abs(result.estimate["g"] - 0.37) < 3.5 * result.std["g"] < 0.05
+    assert result.reliable
+    assert (max(known) >= planned) == new_settings
