@@ -29,11 +29,11 @@ def in_small_blocks(name, **run):
     return example(name) | {"run": {"block_shots": 6} | run}
 
 
-def impatient(name):
+def impatient(name, victim):
     tables = in_small_blocks(name, block_shots=3, retries=9, timeout="5 s")
     for table in tables["instrument"]:
-        if table["driver"] not in ("hdawg", "time-tagger"):
-            table["timeout"] = "0.2 s"
+        if table["name"] == victim and table["driver"] not in ("hdawg", "time-tagger"):
+            table["timeout"] = "0.15 s"
     return tables
 
 
@@ -68,7 +68,9 @@ def test_a_campaign_recovers_its_truth_and_repeats_the_dry_run(name, tmp_path):
 def test_no_fault_at_any_stage_loses_doubles_or_misaligns_a_shot(
     name, victim, tmp_path, monkeypatch
 ):
-    config, played = impatient(name), []
+    # The error queue of an instrument that is silent adds nothing here.
+    monkeypatch.setattr("dfs_drivers.common.scpi._ERROR_SECONDS", 0.01)
+    config, played = impatient(name, victim), []
     with emulate(config) as bench:
         in_lab, in_rack, emulator = bench._lab.play, Rack.play, bench._emulators[victim]
         cases = [(fault, stage) for fault, stages in emulator.stages.items() for stage in stages]
@@ -120,6 +122,7 @@ def test_nothing_listens_before_its_source_is_armed(monkeypatch):
     assert armed == [True, False] + [None] * 5
 
 
+@pytest.mark.slow
 def test_replays_are_bounded_and_the_campaign_can_be_resumed(tmp_path):
     config, out = in_small_blocks("nv-pulsestreamer", retries=1), tmp_path / "x.dfs"
     with emulate(config) as bench:
