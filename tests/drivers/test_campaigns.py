@@ -80,11 +80,11 @@ def test_no_fault_at_any_stage_loses_doubles_or_misaligns_a_shot(
             played.append((pulses, np.column_stack(list(outcomes.values()))))
             return outcomes
 
-        def sabotage(rack, order, first_shot, seed, **options):
+        def sabotage(rack, order, first_shot, *more, **options):
             fault, stage = cases[first_shot // 3]
             bench.inject(victim, fault, stage)
             rack._uploaded &= stage != "upload"
-            return in_rack(rack, order, first_shot, seed, **options)
+            return in_rack(rack, order, first_shot, *more, **options)
 
         monkeypatch.setattr(bench._lab, "play", watch)
         monkeypatch.setattr(Rack, "play", sabotage)
