@@ -12,7 +12,7 @@ from dfs_pulses.config import Config
 from dfs_pulses.display import duration
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.model import UNWRAPPED_PHASE
-from dfs_pulses.experiment.mains import open_to_hum
+from dfs_pulses.experiment.mains import locked_phases, open_to_hum
 from dfs_pulses.experiment.modelling import half_turn_amplitudes
 from dfs_pulses.experiment.records import FringeRecord, PlanRecord, SettingRecord, even_settings
 from dfs_pulses.experiment.vertices import (
@@ -22,7 +22,8 @@ from dfs_pulses.experiment.vertices import (
     Vertex,
     choose_checks,
 )
-from dfs_pulses.sequencing.contrast import biases, gate_warnings, phase_cycle
+from dfs_pulses.experiment.vertices.leaks import may_leak
+from dfs_pulses.sequencing.contrast import biases, gate_warnings, phase_cycle, whole_period_notes
 from dfs_pulses.sequencing.schedule import Sequencer, sequencer_for
 
 # Of the information, with a chopped source: each phase is a difference of two from half the shots.
@@ -31,6 +32,8 @@ _PHASES = 16  # at the longest time: never more than 11° from the steepest poin
 _FEW_PHASES = 4  # on short rungs, and all that digital gates can set
 _RUNG_RATIOS = 2, 3  # a rung is this many times shorter than the next, at least and at most
 _WANDER_SIGMAS = 3.5  # a wandering signal is this far from its mean for 0.05% of the time
+_MEAN_SIGMAS = 4  # of `mean_std`, within which the ladder counts the turns of a leaking mean
+_HUM_PASSES = 3  # by then a rung is short beside the hum's period, or the budget has the rest
 _FADED = 0.05  # a predicted contrast so low that a figure is likely to be in the wrong key
 # Errors of positions and sensitivities: a fringe is tested if even a rare lab's could let hum
 # invert it, and the plan warns if those of one lab in twenty could.
@@ -54,20 +57,22 @@ def design(config: Config, grid: int, frame: int, shots: int | None = None) -> P
     slopes = np.vstack(by_vertex)  # (L, s): a row for each group of each vertex
     scale = 1 / (np.linalg.norm(coupling, axis=1) * exposure + ~coupling.any(axis=1))
     bounds = _bounds(config, slopes)
-    ladders = [
-        [
-            objective.pair(vertex, rung)
-            for rung in _rungs(config, sequencer, time, float(np.max(np.abs(own) @ bounds)))
-        ]
-        for vertex, own in zip(choice.vertices, by_vertex, strict=True)
-    ]
+    by_ranges = [np.abs(own) @ bounds for own in by_vertex]
+    ladders, unknown = [], []
+    for vertex, own in zip(choice.vertices, by_ranges, strict=True):
+        ladder, added = _ladder(objective, sequencer, time, vertex, own)
+        ladders.append(ladder)
+        unknown.append(added)
     ladders += [[objective.pair(check, time)] for check in checks]
     fringes = list(_fringes(config, ladders, len(choice.vertices)))
     if max(fringe.contrast for fringe in fringes) ** 2 < LEAST_INFORMATION:
         raise InputError("the noise leaves no contrast at all; shorten sensing.time")
 
     # A signal without a range is taken to keep the phase within half a turn.
-    felt, reach = np.abs(slopes * scale) > _ROUNDING, np.abs(slopes) @ bounds
+    felt, reach = (
+        np.abs(slopes * scale) > _ROUNDING,
+        np.concatenate(by_ranges) + np.concatenate(unknown),
+    )
     reach = np.where(felt[:, bounds == 0].any(axis=1), np.maximum(reach, np.pi), reach)
     unranged = felt.any(axis=0) & np.array([signal.range is None for signal in config.signals])
     for_signals = signal_share(config, config.check_share * bool(checks))
@@ -76,6 +81,7 @@ def design(config: Config, grid: int, frame: int, shots: int | None = None) -> P
     in_pulses = biases(sequencer, signal_runs)
     notes = [
         *_notes(config, sequencer, ladders, unranged, len(checks)),
+        *whole_period_notes(sequencer, ladders[choice.rates.argmax()][-1].runs[0]),
         *(x.warning for x in in_pulses),
     ]
     _, sizes, directions = np.linalg.svd(slopes * scale, full_matrices=False)
@@ -95,6 +101,7 @@ def design(config: Config, grid: int, frame: int, shots: int | None = None) -> P
         checks=tuple(check.k.tolist() for check in checks),
         waveform_factor=sequencer.waveform_factor,
         groups=tuple(x.groups for x in (*choice.vertices, *checks) if config.platform.groups),
+        shots=shots,
     )
 
 
@@ -113,6 +120,31 @@ def _bounds(config: Config, slopes: Floats) -> Floats:
             for signal, half_turn in zip(config.signals, half_turn_amplitudes(slopes), strict=True)
         ]
     )
+
+
+def _ladder(
+    objective: Objective, sequencer: Sequencer, time: float, vertex: Vertex, by_ranges: Floats
+) -> tuple[list[RunPair], Floats]:
+    """A vertex's runs by rising time, and the phase (groups,) beyond `by_ranges` that they allow.
+
+    That is what leaking means and hum under a line trigger add, scaled to the longest time.
+    """
+    config = sequencer.config
+
+    def climb(added: Floats) -> list[RunPair]:
+        rungs = _rungs(config, sequencer, time, float(np.max(by_ranges + added)))
+        return [objective.pair(vertex, rung) for rung in rungs]
+
+    leaks = vertex.k_by_group @ config.noise_coupling.T * time * may_leak(config)
+    added = leaked = _MEAN_SIGMAS * np.linalg.norm(leaks * objective.unknown_means, axis=1)
+    ladder = climb(added)
+    # A shorter window averages less of the hum away, so new rungs may call for more room again.
+    for _ in range(_HUM_PASSES if config.line_trigger else 0):
+        shortest = ladder[0].runs
+        hum = locked_phases(config, shortest) * time / shortest[0].time
+        added = np.maximum(added, leaked + hum)
+        ladder = climb(added)
+    return ladder, added
 
 
 def _rungs(config: Config, sequencer: Sequencer, time: float, reach: float) -> list[float]:
@@ -195,8 +227,9 @@ def _notes(
         yield "Digital gates set only four analysis phases: errors may be up to 1.4 times larger."
     if config.check_share and not checks:
         yield (
-            "The array has no spare dimension: every run feels a signal or the noise, so none can "
-            "test the model, and check_share has no effect. Add a sensor, or use `chop`."
+            f"{'The groups have' if config.platform.groups else 'The array has'} no spare "
+            "dimension: every run feels a signal or the noise, so none can test the model, and "
+            "check_share has no effect. Add a sensor, or use `chop`."
         )
     predictions = [
         x for ladder in ladders for pair in ladder for both in pair.predictions for x in both

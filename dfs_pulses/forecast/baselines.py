@@ -1,23 +1,24 @@
-"""What to expect of a plan: its best sensing time, and how two simpler ways to measure compare.
+"""How two simpler ways to measure compare with a plan. docs/baselines.md explains each figure."""
 
-docs/baselines.md explains each figure. A *cost* is a merit times the seconds that it takes: the
-lab time to reach a given error is proportional to it.
-"""
+import math
+from dataclasses import dataclass, replace
 
-from dataclasses import dataclass
+import numpy as np
 
 from dfs_pulses.arrays import Floats
-from dfs_pulses.config import Config
-from dfs_pulses.experiment.design import CHOPPED_SHARE
+from dfs_pulses.estimation.readout import Readout
+from dfs_pulses.experiment.design import signal_share
+from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.experiment.vertices import Objective, Vertex
 from dfs_pulses.forecast.best_time import best_time
-from dfs_pulses.forecast.single_signal import single_signal_cost
+from dfs_pulses.forecast.merit import Costs, ratio
 from dfs_pulses.forecast.unentangled import unentangled_cost
-from dfs_pulses.sequencing.schedule import Sequencer
+from dfs_pulses.planning.problem import NotEstimableError, reduce
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """The outlook of a plan.
+    """The outlook of a plan. A cost is a merit times the seconds that a shot takes.
 
     Attributes:
         best_time: the sensing time of least cost, in seconds; None where nothing dephases.
@@ -33,31 +34,69 @@ class Forecast:
     one_at_a_time: float
 
     def gains(self, cost: float) -> dict[str, float]:
-        """How many times longer each baseline takes than a plan of this merit × seconds a shot."""
+        """How many times longer each baseline takes than a plan of this cost."""
         return {"unentangled": self.unentangled / cost, "one_at_a_time": self.one_at_a_time / cost}
 
 
-def forecast(
-    config: Config,
-    sequencer: Sequencer,
-    vertices: Floats,
-    rates: Floats,
-    readout_efficiencies: Floats,
-    share: float,
-) -> Forecast:
-    """The outlook of the plan that plays `vertices` (V, n) in the shares `rates` (V,) of its shots.
+def planned_vertices(experiment: Experiment) -> tuple[list[Vertex], Floats]:
+    """The vertices that measure the signals, and their rates (V,)."""
+    record = experiment.record
+    both = zip(record.vertices, record.partitions, strict=False)
+    return [Vertex(np.array(k), groups) for k, groups in both], np.array(record.rates)
 
-    Args:
-        readout_efficiencies: (n,) the share of its information that each qubit's readout would
-            keep, with a detector of its own.
-        share: what a GHZ run keeps of the information that its predicted contrast allows, after
-            readout, heralding, chopping, check runs and whatever a calibration has found.
-    """
-    unentangled, is_bound = unentangled_cost(config, sequencer, vertices, readout_efficiencies)
-    handicap = (CHOPPED_SHARE if config.chop else 1) * (1 - config.check_share)
-    return Forecast(
-        best_time=best_time(config, sequencer, vertices, rates),
-        unentangled=unentangled / handicap,
-        unentangled_is_bound=is_bound,
-        one_at_a_time=single_signal_cost(config, sequencer) / share,
+
+def objective_of(experiment: Experiment) -> Objective:
+    """The one for which it was planned."""
+    config, sequencer = experiment.config, experiment.sequencer
+    time, share = (
+        sequencer.allowed_time(config.sensing_time),
+        signal_share(config, experiment.check_share),
     )
+    return Objective(sequencer, time, experiment.record.shots, share)
+
+
+def forecast(experiment: Experiment, cost: float) -> Forecast:
+    """The outlook of an experiment whose own cost is `cost`.
+
+    Whatever chopping, checks or a calibration add to that, they add to other GHZ runs too.
+    """
+    config, sequencer = experiment.config, experiment.sequencer
+    vertices, rates = planned_vertices(experiment)
+    objective, costs = objective_of(experiment), Costs(sequencer)
+    unentangled, is_bound = unentangled_cost(
+        config, sequencer, np.array(experiment.record.vertices), _own_readouts(experiment)
+    )
+    if len(config.signals) > 1:
+        own = costs.log_cost(vertices, rates, objective.time, config.platform.contrast)
+        cost *= _one_at_a_time(objective, own)
+    return Forecast(
+        best_time(sequencer, costs, vertices, rates), unentangled / objective.share, is_bound, cost
+    )
+
+
+def _own_readouts(experiment: Experiment) -> Floats:
+    """(qubits,) the information that each qubit's readout would keep with its own detector."""
+    platform = experiment.config.platform
+    if platform.detectors:
+        return Readout.of(platform.model_copy(update={"detectors": ()})).efficiencies
+    return experiment.readout.efficiencies
+
+
+def _one_at_a_time(objective: Objective, log_cost: float) -> float:
+    """How many times longer than the plan, of that `log_cost`, the runs for single signals take."""
+    sequencer, config = objective.sequencer, objective.sequencer.config
+    weights = np.diag(config.weights)
+    weighted, ratios = np.flatnonzero(weights), []
+    for index in weighted.tolist():
+        try:
+            alone = replace(objective, only=index, share=objective.share / len(weighted))
+            vertices, rates = alone.runs()
+        except NotEstimableError:
+            return math.inf
+        problem = reduce(
+            config.signal_coupling[[index]] / 2, np.zeros((0, config.qubits)), np.eye(1)
+        )
+        costs = Costs(sequencer, problem)
+        found = costs.log_cost(vertices, rates, objective.time, config.platform.contrast)
+        ratios.append(ratio(found, log_cost))
+    return float(np.sqrt(weights[weighted] * ratios).sum() ** 2)

@@ -1,17 +1,18 @@
 """The sensing time at which a plan's runs give the least error per second of lab time."""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 
-import numpy as np
 from scipy.optimize import minimize_scalar
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
 from dfs_pulses.config.resolve import MAX_SENSING_TIME
 from dfs_pulses.errors import InputError
-from dfs_pulses.forecast.merit import log_merit, problem_of
-from dfs_pulses.sequencing.contrast import best_run
+from dfs_pulses.experiment.vertices import Vertex
+from dfs_pulses.experiment.vertices.leaks import may_leak
+from dfs_pulses.forecast.merit import Costs
 from dfs_pulses.sequencing.schedule import Sequencer
 
 _STRIDE = 3.0  # the factor between times while the optimum is bracketed
@@ -20,27 +21,19 @@ _UNPLAYABLE = 1e100  # a log cost; finite, because the search takes differences
 
 
 def best_time(
-    config: Config, sequencer: Sequencer, vertices: Floats, rates: Floats
+    sequencer: Sequencer, costs: Costs, vertices: Sequence[Vertex], rates: Floats
 ) -> float | None:
-    """In seconds, for `vertices` (V, n) at their `rates` (V,). None where nothing dephases."""
+    """In seconds, for `vertices` at their `rates` (V,). None where nothing dephases."""
+    config = sequencer.config
     if not _dephases(config):
         return None
-    problem = problem_of(config)
-    # Where all runs keep the same contrast, scheduling one of them is enough.
-    scheduled = vertices if sequencer.runs_differ else vertices[[rates.argmax()]]
 
     @cache
     def log_cost(time: float) -> float:
         try:
-            played = [best_run(sequencer, k, time) for k in scheduled]
+            return min(costs.log_cost(vertices, rates, time), _UNPLAYABLE)
         except InputError:  # a lock-in train does not fit every number of periods
             return _UNPLAYABLE
-        log_contrast = np.array([prediction.log_contrast for _, prediction in played])
-        # A short lock-in window plays only a share of each vertex.
-        reached = np.array([run.k @ run.vertex / (run.vertex @ run.vertex) for run, _ in played])
-        seconds = np.sum(rates * [run.duration / 1e9 for run, _ in played])
-        log_information = np.log(rates) + 2 * log_contrast + np.log((reached * time) ** 2)
-        return log_merit(problem, vertices, log_information) + math.log(seconds)
 
     def playable(time: float) -> float:
         return sequencer.allowed_time(min(max(time, sequencer.shortest_time), MAX_SENSING_TIME))
@@ -59,7 +52,7 @@ def best_time(
 
 
 def _dephases(config: Config) -> bool:
-    """Whether the contrast must fall as the window grows. A lock-in train undoes T2*."""
+    """Whether the contrast must fall as the window grows. A lock-in train undoes what is steady."""
     platform = config.platform
-    local = platform.coherence_time or (platform.dephasing_time and not config.frequency)
-    return bool(local) or any(noise.correlation_time for noise in config.noises)
+    steady = (platform.dephasing_time or may_leak(config).any()) and not config.frequency
+    return bool(platform.coherence_time or steady or any(x.correlation_time for x in config.noises))

@@ -1,24 +1,27 @@
 """The systematic error that the config's stated uncertainties cause. See docs/trust.md.
 
 Each cause is a set of independent unknowns of unit variance. Its *loads* (rows, unknowns) say how
-much phase each unknown adds to each row, where the rows are the vertices and then the checks.
+much phase each unknown adds to each row, where the rows are the groups of each vertex and check.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 
-from dfs_pulses.arrays import Floats
+from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config import Config
-from dfs_pulses.config.model import Noise, Source
+from dfs_pulses.config.model import Noise
+from dfs_pulses.estimation.model import Model
 from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.experiment.vertices.leaks import feels_steady_fields, may_leak, unknown_means
+from dfs_pulses.forecast.couplings import position_errors
+from dfs_pulses.forecast.locked_hum import locked_loads
 
-# Each cause, and what would make it smaller.
-CAUSES = {
+# The causes that every budget lists, and what would make each smaller.
+_CAUSES = {
     "positions": "array.position_std, or the steady gradients",
     "sensitivities": "platform.sensitivity_std, or the steady fields",
     "detunings": "platform.detuning_std",
@@ -26,8 +29,23 @@ CAUSES = {
     "pulses": "the pulses' speed, or the fields during them",
     "scatter": "the config's list of fields and uncertainties",
 }
-_STEP = 1e-3  # of a position's uncertainty, for the slope of a profile
-_FROZEN = 1e-6  # correlation times, within which noise does not move
+# Those that it lists where they apply. So it does each leaking source.
+_FURTHER_CAUSES = {
+    "locked hum": "the hum, or use a window of whole periods, or `chop`",
+    "pickup": "the source's pickup, or the positions and sensitivities that let it in",
+    "turns": "the locked hum, which is strong enough to have the fringes miscounted",
+}
+
+
+def leak_cause(noise: Noise) -> str:
+    """The name under which the budget lists a source that may leak."""
+    return f"leak of {noise.name}"
+
+
+def cure(cause: str) -> str:
+    """What to improve, so that a cause of the budget gets smaller."""
+    of_leak = f"the {cause}: raise run.shots, so that the plan lets less through, or use `chop`"
+    return (_CAUSES | _FURTHER_CAUSES).get(cause, of_leak)
 
 
 @dataclass(frozen=True)
@@ -41,7 +59,7 @@ class Budget:
         """`response` (s, L) is how the amplitudes move with the longest fringes' phases."""
         errors = {cause: response @ load[: response.shape[1]] for cause, load in loads.items()}
         none = np.zeros((len(response), 0))
-        return cls({c: errors.get(c, none) @ errors.get(c, none).T for c in CAUSES})
+        return cls({c: x @ x.T for c, x in (dict.fromkeys(_CAUSES, none) | errors).items()})
 
     @cached_property
     def covariance(self) -> Floats:
@@ -64,8 +82,11 @@ def states_uncertainties(config: Config) -> bool:
 
 def row_exposure(experiment: Experiment) -> Floats:
     """(rows, qubits) the phase per rad/s of a qubit's shift."""
-    model = experiment.model
-    return np.asarray(experiment.exposure[np.concatenate([model.longest, model.checks])])
+    return np.asarray(experiment.exposure[_rows(experiment)])
+
+
+def _rows(experiment: Experiment) -> Ints:
+    return np.concatenate([experiment.model.longest, experiment.model.checks])
 
 
 def averaging_time(experiment: Experiment, shots: int, variance: Floats) -> float:
@@ -79,71 +100,46 @@ def stated_loads(
     """The loads of each stated cause, for amplitudes of `value` ± `spread`, both (s,).
 
     The estimates are means over so many `seconds`. Chopping and lock-in cancel all that is steady,
-    and leave the errors that grow with the signals.
+    and leave the errors that grow with the signals, and pickup.
     """
-    config, exposure = experiment.config, row_exposure(experiment)
-    platform, steady = config.platform, not (config.chop or config.frequency)
+    config, rows, exposure = experiment.config, _rows(experiment), row_exposure(experiment)
+    platform, steady, model = config.platform, feels_steady_fields(config), experiment.model
     means = np.array([noise.mean * steady for noise in config.noises])
-    unaveraged = np.array([_unaveraged_rms(noise, seconds) * steady for noise in config.noises])
-    sources: list[Source] = [*config.signals, *config.noises]
-
-    amplitudes, spreads = np.concatenate([value, means]), np.concatenate([spread, unaveraged])
+    unknown, leaks = unknown_means(config, seconds), may_leak(config)
+    amplitudes, spreads = np.concatenate([value, means]), np.concatenate([spread, unknown])
 
     def rms(shapes: Floats) -> Floats:
-        """(qubits,) of the sum of `shapes` (sources, qubits), each times its amplitude."""
+        """(…, qubits) of the sum of `shapes` (…, sources, qubits), each times its amplitude."""
         return np.asarray(np.sqrt((amplitudes @ shapes) ** 2 + spreads**2 @ shapes**2))
 
-    loads = {"leakage": _loads_of_shapes(exposure @ config.noise_coupling.T, means, unaveraged)}
-    loads["pulses"] = experiment.record.pulse_bias * np.eye(len(exposure))
+    phases = exposure @ config.noise_coupling.T
+    loads = {"leakage": _loads_of_shapes(phases[:, ~leaks], means[~leaks], unknown[~leaks])}
+    for index in np.flatnonzero(leaks):  # the estimate has their `mean` taken off
+        loads[leak_cause(config.noises[index])] = phases[:, [index]] * unknown[index]
+    # The groups of a shot may all be biased the same way.
+    together = [
+        len(experiment.record.partitions[experiment.record.fringes[x].vertex]) for x in rows
+    ]
+    loads["pulses"] = experiment.record.pulse_bias * np.diag(np.sqrt(together))
     if config.position_std:
-        terms, on_average = _position_terms(config, sources)
-        qubit_by_qubit = exposure * np.linalg.norm([rms(term) for term in terms], axis=0)
-        in_every_lab = _loads_of_shapes(exposure @ on_average.T, amplitudes, spreads)
+        errors = position_errors(config)
+        qubit_by_qubit = exposure * np.linalg.norm(rms(errors.terms), axis=0)
+        in_every_lab = _loads_of_shapes(exposure @ errors.mean.T, amplitudes, spreads)
         loads["positions"] = np.hstack([qubit_by_qubit, in_every_lab])
     if platform.sensitivity_std:
-        shifts = rms(np.array([source.coupling for source in sources]))
+        shifts = rms(np.vstack([config.signal_coupling, config.noise_coupling]))
         loads["sensitivities"] = exposure * shifts * platform.sensitivity_std
     if platform.detuning_std and steady:
         loads["detunings"] = exposure * 2 * np.pi * np.array(platform.detuning_std)
-    return loads
+    return loads | locked_loads(experiment, rows, largest_phases(model, value, spread))
+
+
+def largest_phases(model: Model, value: Floats, spread: Floats) -> Floats:
+    """(L,) of amplitudes that are spread evenly about `value`, with the rms `spread`."""
+    slopes = model.slopes[model.longest]
+    return np.asarray(np.abs(slopes @ value) + np.abs(slopes) @ spread * math.sqrt(3))
 
 
 def _loads_of_shapes(phases: Floats, amplitudes: Floats, spreads: Floats) -> Floats:
     """From known shapes that add `phases` (rows, sources) a unit, at `amplitudes` ± `spreads`."""
     return np.column_stack([phases @ amplitudes, phases * spreads])
-
-
-def _unaveraged_rms(noise: Noise, seconds: float) -> float:
-    """The rms of a noise source's mean over so many seconds, which acts like a steady field.
-
-    Noise without a correlation time is drawn anew for each shot, and only costs contrast.
-    """
-    if not (noise.std and noise.correlation_time):
-        return 0.0
-    # The Ornstein-Uhlenbeck correlation exp(-|t - t'|), averaged over t and t' from 0 to x.
-    x = max(seconds / noise.correlation_time, _FROZEN)
-    return noise.std * math.sqrt(2 * (x + math.expm1(-x))) / x
-
-
-def _position_terms(config: Config, sources: list[Source]) -> tuple[list[Floats], Floats]:
-    """How wrong positions change the couplings (sources, qubits), to second order.
-
-    With each coordinate off by u standard deviations, the change is g·u + uᵀHu / 2. Returns the
-    sizes of its uncorrelated terms of zero mean, and its mean. Below, g is `slopes`, the diagonal
-    of H is `bends` and the rest of it `twists`, all by central differences.
-    """
-    positions = np.array(config.positions)
-    moves = [np.array(config.position_std) * axis for axis in np.eye(3)]
-
-    def at(move: Floats) -> Floats:
-        return np.array([source.coupling_near(positions + move) for source in sources])
-
-    slopes = [(at(_STEP * a) - at(-_STEP * a)) / (2 * _STEP) for a in moves]
-    # Curvatures are taken over a whole standard deviation, so that a kink stays finite.
-    in_place = at(np.zeros_like(positions))
-    bends = [at(a) + at(-a) - 2 * in_place for a in moves]
-    twists = [
-        (at(a + b) - at(a - b) - at(b - a) + at(-a - b)) / 4 for a, b in combinations(moves, 2)
-    ]
-    # u² / 2 has the mean 1/2 and the variance 1/2.
-    return [*slopes, *(bend / math.sqrt(2) for bend in bends), *twists], np.sum(bends, axis=0) / 2

@@ -9,17 +9,21 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.display import duration
-from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.experiment.experiment import Experiment
-from dfs_pulses.forecast.array_size import size_warning
+from dfs_pulses.experiment.vertices.leaks import may_leak
+from dfs_pulses.experiment.vertices.runs import membership
+from dfs_pulses.forecast.advice import advice
 from dfs_pulses.forecast.baselines import Forecast, forecast
-from dfs_pulses.forecast.budget import CAUSES, Budget, averaging_time, stated_loads
-from dfs_pulses.sequencing.contrast import predict
+from dfs_pulses.forecast.budget import Budget, averaging_time, cure, largest_phases, stated_loads
+from dfs_pulses.forecast.locked_hum import miscounts
+from dfs_pulses.forecast.rehearsal import shots_until
+from dfs_pulses.forecast.shared_noise import shared_covariance
 
 _SHOTS_TO_SEE = 50  # at a contrast of 1, for a fringe to stand five standard errors out
 _MINOR_RATE = 0.01  # of the largest: a vertex that is played less is not waited for
 _RARE_RATE = 1e-3
 _LONG_WARM_UP = 20_000  # shots: twice a campaign of the default length
+_ROUGH = 4  # the factor within which `_shots_to_see` holds; a rehearsal takes longer to work out
 _SHAKY_PHASE = 0.4  # rad: a tracked phase that is known less well cannot use the longest time
 
 
@@ -31,14 +35,23 @@ class Outlook:
 
     @cached_property
     def _phase_information(self) -> Floats:
-        """(V,) what one shot of the campaign tells, on average, about each vertex's phase."""
+        """(L,) what one shot of the campaign tells, on average, about each group's phase."""
         model = self.experiment.model
         return model.phase_information(model.contrast * np.sqrt(self.experiment.efficiency))
 
     @cached_property
-    def covariance(self) -> Floats:
-        """The Cramér-Rao bound per shot."""
+    def _response(self) -> Floats:
+        return self.experiment.model.response(self._phase_information)
+
+    @cached_property
+    def _apart(self) -> Floats:
+        """The Cramér-Rao bound per shot, if no noise is shared between groups."""
         return self.experiment.model.covariance(self._phase_information)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of the estimate, per shot."""
+        return self._apart + shared_covariance(self.experiment, self._response)
 
     @property
     def merit(self) -> float:
@@ -57,12 +70,14 @@ class Outlook:
     @cached_property
     def budget(self) -> Budget:
         """For amplitudes that may lie anywhere in their ranges, after the config's shots."""
-        experiment, motion = self.experiment, self.experiment.motion
-        spread = np.hypot(motion.mean_std, motion.wander)
-        gain = experiment.model.response(self._phase_information)
-        shots = experiment.config.run.shots
+        experiment, spread = self.experiment, self._spread
+        shots = experiment.record.shots or experiment.config.run.shots
         seconds = averaging_time(experiment, shots, np.diag(self.tracking_covariance))
-        return Budget.of(gain, stated_loads(experiment, 0 * spread, spread, seconds))
+        return Budget.of(self._response, stated_loads(experiment, 0 * spread, spread, seconds))
+
+    @property
+    def _spread(self) -> Floats:
+        return np.hypot(self.experiment.motion.mean_std, self.experiment.motion.wander)
 
     @property
     def useful_time(self) -> Floats:
@@ -73,19 +88,29 @@ class Outlook:
 
     @cached_property
     def leakage(self) -> Floats:
-        """(V, noise sources) the larger |N k| of the two signs of k, as they are really played.
+        """(L, noise sources) the larger |N k| of the two signs of k, as they are really played.
 
         N has each qubit's sensitivity in it, and is scaled to the peak of the source's profile.
         """
         experiment, coupling = self.experiment, self.experiment.config.noise_coupling
         peaks = np.array([np.abs(noise.values).max() for noise in experiment.config.noises])
         shapes = coupling * (peaks / np.maximum(np.abs(coupling).max(axis=1), 1e-300))[:, None]
-        leaks = [[run.leak for run in experiment.runs[f].values()] for f in experiment.tops]
-        return np.asarray(np.abs(np.array(leaks) @ shapes.T).max(axis=1))
+        by_sign = (
+            [
+                run.leak * membership(run.groups, len(run.leak))
+                for run in experiment.runs[f].values()
+            ]
+            for f in experiment.tops
+        )
+        return np.vstack([np.abs(np.array(leaks) @ shapes.T).max(axis=0) for leaks in by_sign])
+
+    @cached_property
+    def warm_up(self) -> int:
+        """The shots until the fringes stand out and every rung of the ladder is climbed."""
+        return shots_until(self.experiment, np.full(len(self.covariance), np.inf))
 
     @property
-    def warm_up(self) -> float:
-        """Roughly the shots until the fringes stand out and every rung of the ladder is climbed."""
+    def _shots_to_see(self) -> float:
         model = self.experiment.model
         each = _SHOTS_TO_SEE / np.maximum(model.contrast**2 * self.experiment.efficiency, 1e-140)
         shots, rates = (
@@ -95,10 +120,17 @@ class Outlook:
         return float(shots[rates > _MINOR_RATE * rates.max()].max())
 
     def shots_for(self, errors: Mapping[str, float]) -> int:
-        """Until the statistical errors are this small, by signal name."""
-        variances = dict(zip(self.experiment.config.names, np.diag(self.covariance), strict=True))
-        bound = max(variances[name] / error**2 for name, error in errors.items())
-        return math.ceil(min(1e300, bound + self.warm_up))
+        """Until a run stops with statistical errors this small, by signal name."""
+        wanted = np.array([errors.get(name, np.inf) for name in self.experiment.config.names])
+        # Error bars grow with noise that groups share, but never shrink with it.
+        crowding = np.maximum(
+            1, np.diag(self.covariance) / np.maximum(np.diag(self._apart), 1e-300)
+        )
+        return shots_until(self.experiment, wanted**2 / crowding)
+
+    def shots_to_plan_for(self, errors: Mapping[str, float]) -> int | None:
+        """The `shots` for `design` that suit this target, or None if no leak depends on them."""
+        return self.shots_for(errors) if may_leak(self.experiment.config).any() else None
 
     def out_of_reach(self, errors: Mapping[str, float]) -> Iterator[str]:
         """A warning for each target error that no number of shots can really give."""
@@ -110,7 +142,7 @@ class Outlook:
             if target < (floor := self.budget.std[index]):
                 yield (
                     f"{said} systematic error of {floor:.3g}{unit}, a floor that more shots do not "
-                    f"lower. Improve {CAUSES[self.budget.largest_cause(index)]}."
+                    f"lower. Improve {cure(self.budget.largest_cause(index))}."
                 )
             if target < (floor := math.sqrt(self.tracking_covariance[index, index])):
                 yield f"{said} tracking error of {floor:.3g}{unit}, so it will not be reached."
@@ -122,40 +154,12 @@ class Outlook:
         return Outlook(replace(self.experiment, calibration=None)) if calibrated else self
 
     @cached_property
-    def _own_readouts(self) -> Floats:
-        """(qubits,) the information that each qubit's readout would keep with its own detector."""
-        platform = self.experiment.config.platform
-        if platform.detectors:
-            return Readout.of(platform.model_copy(update={"detectors": ()})).efficiencies
-        return self.experiment.readout.efficiencies
-
-    @cached_property
     def forecast(self) -> Forecast:
-        """The baselines share what a calibration or a measured contrast says of the GHZ runs."""
-        experiment, record = self.experiment, self.experiment.record
-        model, rates = experiment.model, np.array(record.rates)
-        predicted = [predict(experiment.sequencer, experiment.runs[f][1]) for f in model.longest]
-        contrast = np.array([prediction.contrast for prediction in predicted])
-        if experiment.config.platform.contrast is None:
-            contrast = np.array([record.fringes[fringe].contrast for fringe in model.longest])
-        ideal_merit = np.sum(model.covariance(rates * contrast**2) * experiment.config.weights)
-        return forecast(
-            experiment.config.model_copy(update={"check_share": experiment.check_share}),
-            experiment.sequencer,
-            np.array(record.vertices),
-            rates,
-            self._own_readouts,
-            share=float(ideal_merit / self.merit),
-        )
+        return forecast(self.experiment, self.merit * self.experiment.shot_duration)
 
     def size_warnings(self) -> list[str]:
-        """Whether smaller GHZ states would do better. This takes a moment for large arrays."""
-        experiment, record = self.experiment, self.experiment.record
-        if record.groups or any(x.mean_std is not None for x in experiment.config.noises):
-            return []
-        plan = np.array(record.vertices), np.array(record.rates)
-        found = size_warning(experiment.config, experiment.sequencer, *plan, self._own_readouts)
-        return [found] if found else []
+        """What groups or leaks would gain. This takes a moment for large arrays."""
+        return list(advice(self.experiment, self.merit))
 
     def concerns(self) -> Iterator[str]:
         """Warnings that depend on the calibration, and so are not part of the record."""
@@ -166,13 +170,19 @@ class Outlook:
                     f"Vertex {vertex} is played once in {1 / rate:.2g} shots. If a signal depends "
                     "on it, check objective.weights, which count in each signal's unit."
                 )
-        if self.warm_up > _LONG_WARM_UP:
+        if self._shots_to_see > _LONG_WARM_UP / _ROUGH and self.warm_up > _LONG_WARM_UP:
             yield (
                 f"The readout and heralding keep {experiment.efficiency.min():.2g} of the "
                 f"information, and the contrast is {model.contrast[model.longest].min():.2g}: it "
                 "takes about "
                 f"{self.warm_up:.2g} shots ({duration(self.warm_up * experiment.shot_duration)}) "
                 "just to see the fringes. Only more photons a shot or more contrast would help."
+            )
+        if miscounts(experiment, largest_phases(model, 0 * self._spread, self._spread)).any():
+            yield (
+                "The stated hum that is locked to the shots can have a fringe inverted or "
+                'miscounted. The systematic error allows for that, as "turns", and so is large. '
+                "Change sensing.time, leave sensing.cycles to be chosen, or reduce the hum."
             )
         slopes = model.slopes[model.longest]
         if (

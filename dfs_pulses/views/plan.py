@@ -13,8 +13,9 @@ from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.display import Displayed, Table
 from dfs_pulses.errors import InputError
 from dfs_pulses.experiment.experiment import Experiment
-from dfs_pulses.forecast.budget import Budget
+from dfs_pulses.forecast.budget import Budget, leak_cause
 from dfs_pulses.forecast.outlook import Outlook
+from dfs_pulses.forecast.shared_noise import leaked_phases
 from dfs_pulses.forecast.targets import Target, target_errors
 from dfs_pulses.sequencing.forms.pulse_table import PulseRow, pulse_rows
 from dfs_pulses.sequencing.forms.qasm import to_qasm
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, repr=False)
 class Plan(Displayed):
     """What `plan` returns: V vertices for n qubits and s signals, and what to expect of them.
+
+    Arrays of length L have an entry for each group of each vertex, in the order of `groups`. With
+    one GHZ state of all sensors, L is V.
 
     Errors are in the signals' own units, and times in seconds. The attributes `experiment` and
     `outlook` are the package's own working objects, and may change in any release.
@@ -55,13 +59,19 @@ class Plan(Displayed):
         return np.array(self.experiment.record.vertices)
 
     @property
+    def groups(self) -> list[list[list[int]]]:
+        """For each vertex, the sensors of each GHZ state. A sensor in none sits the shot out."""
+        record = self.experiment.record
+        return [[list(group) for group in x] for x in record.partitions[: len(record.vertices)]]
+
+    @property
     def rates(self) -> Floats:
         """(V,) each vertex's share of the shots that measure the signals."""
         return np.array(self.experiment.record.rates)
 
     @property
     def contrast(self) -> Floats:
-        """(V,) of each vertex's fringe at the longest time, as predicted or as calibrated."""
+        """(L,) of each group's fringe at the longest time, as predicted or as calibrated."""
         model = self.experiment.model
         return model.contrast[model.longest]
 
@@ -73,7 +83,7 @@ class Plan(Displayed):
 
     @property
     def leakage(self) -> Floats:
-        """(V, noise sources) the |N k| that is really played, with the qubits' sensitivities."""
+        """(L, noise sources) the |N k| that is really played, with the qubits' sensitivities."""
         return self.outlook.leakage
 
     @property
@@ -83,18 +93,21 @@ class Plan(Displayed):
 
     @property
     def covariance(self) -> Floats:
-        """(s, s) the Cramér-Rao bound per shot; NaN for what the plan cannot fix."""
+        """(s, s) the statistical covariance per shot; NaN for what the plan cannot fix."""
         hidden = self.experiment.model.hidden
         return self.outlook.covariance + hidden + hidden[:, None]
 
     @property
     def merit(self) -> float:
-        """tr(W F⁻¹) per shot: the weighted sum of the variances, in the signals' units squared."""
+        """The weighted sum of the variances per shot, in the signals' units squared.
+
+        It is tr(W F⁻¹), and what noise adds that several groups of a shot share.
+        """
         return self.outlook.merit
 
     @property
     def lower_bound(self) -> float:
-        """No plan of single GHZ states of all sensors has a smaller merit at this sensing time."""
+        """No plan with the groups and leaks that the config allows has a smaller merit at its T."""
         return min(self.experiment.record.lower_bound, self.merit)
 
     @property
@@ -130,6 +143,10 @@ class Plan(Displayed):
 
         Each has its `setting` number, its `vertex`, the `sign` of k, the `sensing_time` in s, the
         analysis phase `theta` in rad, and 1 or 0 for `source` and for `check`.
+
+        With `platform.groups`, `groups` lists the sensors of each, and `thetas` their phases, of
+        which `theta` is the first. With `platform.presence`, `turned` lists the qubits that get π
+        more.
         """
         table = self.experiment.settings
         columns = {
@@ -142,7 +159,19 @@ class Plan(Displayed):
             "check": table.check.astype(int),
         }
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-        return [dict(zip(columns, row, strict=True)) for row in rows]
+        plain = [dict(zip(columns, row, strict=True)) for row in rows]
+        return [row | self._lists_of(row["setting"]) for row in plain]
+
+    def _lists_of(self, setting: int) -> dict[str, Any]:
+        record, table = self.experiment.record, self.experiment.settings
+        lists: dict[str, Any] = {}
+        if record.groups:
+            groups = record.groups[table.vertex[setting]]
+            lists["groups"] = [list(group) for group in groups]
+            lists["thetas"] = table.thetas[setting, : len(groups)].tolist()
+        if self.config.platform.presence:
+            lists["turned"] = list(record.settings[setting % table.planned].turned)
+        return lists
 
     def pulses(self, setting: int) -> list[PulseRow]:
         """The pulses of the setting with this number, in the order in which they start."""
@@ -162,7 +191,7 @@ class Plan(Displayed):
 
     def programs(self) -> list["Loop"]:
         """A qupulse program for each setting, in the order of their numbers."""
-        return self.experiment.programs()
+        return [self.experiment.program(x) for x in range(len(self.experiment.settings))]
 
     def _known(self, setting: int) -> int:
         count = len(self.experiment.settings)
@@ -174,10 +203,13 @@ class Plan(Displayed):
         """What `plan --json` prints."""
         experiment, outlook = self.experiment, self.outlook
         model, errors = experiment.model, np.sqrt(np.diag(outlook.covariance))
+        efficiencies = np.append(experiment.readout.efficiencies, 1)  # the 1 is for no detector
+        read = efficiencies[model.detectors[model.longest]].prod(axis=1).tolist()
         return {
             "signals": list(self.signals),
             "unit": {signal.name: signal.unit for signal in self.config.signals},
             "vertices": self.vertices.tolist(),
+            "groups": self.groups,
             "rates": self.rates.tolist(),
             "checks": [list(check) for check in experiment.record.checks],
             "merit": self.merit,
@@ -190,17 +222,32 @@ class Plan(Displayed):
             "useful_time": by_signal(experiment, outlook.useful_time),
             "tracking_error": self.tracking_error,
             "contrast": self.contrast.tolist(),
-            "readout_efficiency": experiment.readout.efficiency,
+            "readout_efficiency": min(read),
+            "readout_efficiencies": read,
             "cycles": [experiment.record.fringes[fringe].cycles for fringe in experiment.tops],
             "flip_times": self.flip_times,
             "leakage": self.leakage.tolist(),
+            "leaks": self._leaks(),
             "sensing_times": [model.time[x.fringes[:, 0]].tolist() for x in model.signal_ladders],
             "shot_duration": self.shot_duration,
-            "shots_to_resolve": math.ceil(outlook.warm_up),
+            "shots_to_resolve": outlook.warm_up,
             "best_time": outlook.forecast.best_time,
             "gain": outlook.forecast.gains(self.merit * self.shot_duration),
             "unentangled_is_bound": outlook.forecast.unentangled_is_bound,
             "warnings": list(self.warnings),
+        }
+
+    def _leaks(self) -> dict[str, dict[str, Any]]:
+        """For each source that may leak: its largest rms phase, and what that and its bias cost."""
+        phases = np.abs(leaked_phases(self.experiment)).max(axis=0).tolist()
+        return {
+            noise.name: {
+                "phase": phase,
+                "information_kept": math.exp(-(phase**2)),
+                "systematic": self.budget[leak_cause(noise)],
+            }
+            for noise, phase in zip(self.config.noises, phases, strict=True)
+            if noise.mean_std is not None
         }
 
     def tables(self) -> list[Table]:

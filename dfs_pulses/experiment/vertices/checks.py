@@ -53,7 +53,7 @@ def _blind_corners(basis: Floats, count: int, directions: np.random.Generator) -
     corners = np.zeros((0, basis.shape[1]))
     for _ in range(count):
         taken = row_space(np.vstack([basis, corners]))[0]
-        direction = directions.normal(size=basis.shape[1])
+        direction = np.asarray(directions.normal(size=basis.shape[1]))
         direction -= direction @ taken.T @ taken
         best = linprog(-direction, A_eq=basis, b_eq=np.zeros(len(basis)), bounds=(-1, 1))
         corners = np.vstack([corners, np.clip(np.asarray(best.x), -1, 1)])

@@ -21,6 +21,11 @@ def may_leak(config: Config) -> Bools:
     return np.array([noise.mean_std is not None for noise in config.noises], dtype=bool)
 
 
+def could_leak(config: Config) -> Bools:
+    """(noise sources,) whether a `mean_std` is all that each would need for that."""
+    return np.array([noise.std is not None for noise in config.noises], dtype=bool)
+
+
 def feels_steady_fields(config: Config) -> bool:
     """Chopping and lock-in cancel all that holds still from shot to shot."""
     return not (config.chop or config.frequency)
@@ -64,7 +69,8 @@ def strengths(config: Config, time: float) -> Strengths:
         detuning = line.frequency - (config.frequency or 0.0)
         variance = (line.amplitudes * np.sinc(detuning * time)) ** 2 / 2
         scrambled += variance * line.scrambled
-        locked += variance * (line.locked and (line.of_source or not config.chop))
+        # Pickup counts with its whole peak, as in the budget, and chopping does not cancel it.
+        locked += 2 * variance if line.of_source else variance * (line.locked and not config.chop)
     least = noise * (not config.frequency)
     return Strengths(np.sqrt(noise + scrambled), np.sqrt(least), np.sqrt(locked))
 

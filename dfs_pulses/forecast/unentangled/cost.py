@@ -14,11 +14,15 @@ _MOST_EXACT_QUBITS = 8  # the work grows as 3ⁿ, and takes some tenths of a sec
 def unentangled_cost(
     config: Config, sequencer: Sequencer, vertices: Floats, readout_efficiencies: Floats
 ) -> tuple[float, bool]:
-    """Merit × seconds, and whether that is only a floor. Arguments are as for `forecast`."""
+    """Merit × seconds, and whether that is only a floor.
+
+    `vertices` (V, n) are the plan's. `readout_efficiencies` (n,) are the shares of the information
+    that each qubit's readout would keep with a detector of its own.
+    """
     sensors, objective = Sensors(config, sequencer, readout_efficiencies), Objective(config)
     floor = objective.cost_of_independent(sensors.best_information())
     # Sensors that share a detector are granted one each, which can only help them.
-    is_bound = bool(config.platform.detectors) or sensors.spared_noise
+    is_bound = bool(config.platform.detectors) or sensors.spared
     if not sensors.feel_noise:
         return floor, is_bound
     if config.qubits > _MOST_EXACT_QUBITS:

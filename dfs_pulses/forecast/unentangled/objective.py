@@ -14,7 +14,7 @@ _PRIOR = 1e-12  # of the total information, on every field shape: it keeps unsee
 class Objective:
     """Rates a Fisher matrix (n, n) per second about the qubits' shifts in rad/s.
 
-    The mean of every noise source is unknown, as it is to the GHZ runs, and is fitted too.
+    The mean of a source that the GHZ runs cancel exactly is unknown, and is fitted too.
     """
 
     def __init__(self, config: Config) -> None:

@@ -7,6 +7,7 @@ from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
 from dfs_pulses.config.platform import Platform
 from dfs_pulses.estimation.readout import configured_chances
+from dfs_pulses.sequencing.contrast.hum import lines_of
 from dfs_pulses.sequencing.filter_function import wander
 from dfs_pulses.sequencing.preparation import initialise
 from dfs_pulses.sequencing.schedule import Sequencer
@@ -21,34 +22,29 @@ class Sensors:
     Attributes:
         shortest, longest: the windows that they may use.
         feel_noise: whether any noise of stated strength dephases them.
-        spared_noise: whether they are granted to reject some stated noise entirely.
+        spared: whether they are granted to escape some stated noise, or the line trigger.
     """
 
     def __init__(self, config: Config, sequencer: Sequencer, readout_efficiencies: Floats) -> None:
         platform = config.platform
-        self._gain, self.longest = sequencer.gain, sequencer.allowed_time(config.sensing_time)
+        self._waveform_factor = sequencer.waveform_factor
+        self.longest = sequencer.allowed_time(config.sensing_time)
         self.shortest = min(sequencer.shortest_time, self.longest)
         self._dead_time = initialise(sequencer.controls)[1] / 1e9 + platform.detection_time
         self._dead_time += max(platform.pi_time) + 2 * platform.settle_time
         readout = np.clip(readout_efficiencies * _gain_off_centre(platform), 1e-100, 1)
         # Each of the two π/2 pulses costs (πε)² / 8, as in `sequencing.contrast`.
         pulses = np.exp(-((np.pi * np.array(platform.pulse_error)) ** 2) / 4)
-        self._initial_contrast = np.sqrt(readout) * pulses
+        self._initial_contrast = np.sqrt(readout) * pulses * (platform.presence or 1.0)
         self._t2 = np.array(platform.coherence_time or np.inf)
-        self._locked = config.frequency is not None
-        self._t2_star = np.array(np.inf if self._locked else platform.dephasing_time or np.inf)
+        self._t2_star = np.array(np.inf if config.frequency else platform.dephasing_time or np.inf)
         self._gaussian = [noise for noise in config.noises if noise.std]
-        self._lines: dict[float, Floats] = {}  # all sources of one frequency share its phase
-        for noise in config.noises:
-            for hertz, peak in noise.hum:
-                self._lines[hertz] = self._lines.get(hertz, 0) + peak * np.array(noise.coupling)
-        self.spared_noise = False
+        self._lines = {x.frequency: x.peak * 1e9 for x in lines_of(config) if x.scrambled}
+        self.spared = bool(config.line_trigger) or any(noise.mean_std for noise in config.noises)
         if config.frequency:
             # A train rejects all that is steady, and is granted to reject all other frequencies.
-            moving = any(noise.correlation_time for noise in self._gaussian)
-            self.spared_noise = moving or bool(self._lines.keys() - {config.frequency})
-            self._lines = {f: peaks for f, peaks in self._lines.items() if f == config.frequency}
-            self._gaussian = []
+            self.spared |= any(x.correlation_time for x in self._gaussian) or bool(self._lines)
+            self._lines, self._gaussian = {}, []
         self.feel_noise = bool(self._gaussian or self._lines)
 
     def contrasts(self, time: float | Floats, scaling: float | Floats) -> Floats:
@@ -58,7 +54,7 @@ class Sensors:
 
     def exposure(self, time: float | Floats) -> Floats:
         """An unflipped qubit's phase per unit of its shift, over the root of a shot's duration."""
-        return np.asarray(self._gain * time / np.sqrt(time + self._dead_time))
+        return np.asarray(self._waveform_factor * time / np.sqrt(time + self._dead_time))
 
     def information(self, time: float | Floats, scaling: float | Floats) -> Floats:
         """(…, n) per second about each qubit's own shift, if no common noise blurred it."""
@@ -92,7 +88,7 @@ class Sensors:
             seconds = tau * np.sqrt(2 * wander(time / tau)) if tau else time
             spreads.append(np.array(noise.coupling) * noise.std * seconds)
         for hertz, peaks in self._lines.items():
-            swings.append(peaks * time * (self._gain if self._locked else np.sinc(hertz * time)))
+            swings.append(peaks * time * np.sinc(hertz * time))
         n = len(self._initial_contrast)
         return np.reshape(spreads, (-1, n)), np.reshape(swings, (-1, n))
 

@@ -9,16 +9,14 @@ from scipy.optimize import minimize, minimize_scalar
 
 import dfs_pulses
 from dfs_pulses import load_config
-from dfs_pulses.forecast import single_signal
-from dfs_pulses.forecast.array_size import size_warning, smaller_states
-from dfs_pulses.forecast.baselines import forecast
+from dfs_pulses.experiment.vertices import runs
 from dfs_pulses.forecast.unentangled import unentangled_cost
 from dfs_pulses.forecast.unentangled.joint_outcomes import JointOutcomes
 from dfs_pulses.forecast.unentangled.sensors import Sensors
 from dfs_pulses.planning import dfs_vertices, optimize
 from dfs_pulses.sequencing.contrast import best_run
 from dfs_pulses.sequencing.schedule import sequencer_for
-from support import ROOT, example
+from support import example
 
 RAD_PER_NT = 2 * np.pi * 28  # per second, at the presets' 28 GHz/T
 T = 5e-3
@@ -35,12 +33,12 @@ def array(positions, signals, noises, time=T, sensing=(), **platform):
     }
 
 
-def ions(n, step=1):
-    return array(np.linspace(-1, 1, n)[::step], (1, 2), {0: {"std": "20 nT"}}, preset="ca40")
+def ions(n):
+    return array(np.linspace(-1, 1, n), (1, 2), {0: {"std": "20 nT"}}, preset="ca40")
 
 
 def arguments(tables, efficiency=1.0):
-    """What `size_warning` takes, for the ideal design."""
+    """The config, its sequencer, the ideal vertices and rates, and the readouts' efficiencies."""
     config = load_config(tables)
     grid = round(config.platform.grid * 1e9)
     design = optimize(config.signal_coupling, config.noise_coupling, config.weights)
@@ -56,6 +54,10 @@ def unentangled(tables, efficiency=1.0):
 def cost_of(tables):
     plan = dfs_pulses.plan(tables)
     return plan.merit * plan.shot_duration
+
+
+def forecast(tables):
+    return dfs_pulses.plan(tables).outlook.forecast
 
 
 def brute_fisher(contrasts, phases, noise_phases, weights):
@@ -202,39 +204,38 @@ def test_unentangled_qubits_pay_for_no_gate_herald_shared_detector_or_ghz_contra
 
 
 def test_chopping_and_checks_slow_the_baselines_as_they_do_the_plan():
-    plain = forecast(*arguments(ions(4)), share=1.0)
     tables = ions(4)
+    plain = forecast(tables).gains(cost_of(tables))
     tables["sensing"] |= {"chop": True, "check_share": 0.2}
-    slowed = forecast(*arguments(tables), share=0.8 / 4)
-    assert slowed.gains(4 / 0.8) == pytest.approx(plain.gains(1.0))
+    assert forecast(tables).gains(cost_of(tables)) == pytest.approx(plain, rel=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("noise", "factor", "is_bound"),
+    ("noise", "is_bound"),
     [
-        ({"std": "1 uT"}, 1, False),  # steady within a shot, so the train rejects it
-        ({"hum": {"50 Hz": "1 uT"}}, 1, True),
-        ({"hum": {"2 kHz": "100 uT"}}, 2, False),  # only the beat survives
+        ({"std": "1 uT"}, False),  # steady within a shot, so the train rejects it
+        ({"hum": {"50 Hz": "1 uT"}}, True),
+        ({"hum": {"2 kHz": "100 uT"}}, False),  # pickup is locked, and does not dephase
     ],
 )
-def test_lock_in_costs_unentangled_qubits_its_own_factor(noise, factor, is_bound):
+def test_lock_in_costs_unentangled_qubits_its_own_factor(noise, is_bound):
     steady, _ = unentangled(array([-1, 1], [1], {0: {}}))
     tables = array([-1, 1], [1], {0: noise}, 5.3e-3, {"frequency": "2 kHz"}, dephasing_time="1 us")
-    expected = steady * (np.pi / 2) ** 2 * factor
+    expected = steady * (np.pi / 2) ** 2
     assert unentangled(tables) == (pytest.approx(expected, rel=0.03), is_bound)
 
 
 def test_a_lock_in_forecast_counts_whole_periods_and_the_played_k():
     tables = array([-1, 1], [1], {0: {}}, 2.3e-3, {"frequency": "1 kHz"}, coherence_time="20 ms")
     tables["platform"]["pi_time"] = "150 us"
-    config, sequencer, vertices, *_ = given = arguments(tables)
+    config, sequencer, vertices, *_ = arguments(tables)
 
     def cost(periods):
         run, prediction = best_run(sequencer, vertices[0], periods / 1e3)
         slope = 2 / np.pi * config.signal_coupling[0] @ run.k * run.time
         return run.duration / 1e9 / (slope * prediction.contrast) ** 2
 
-    found = forecast(*given, share=1)
+    found = forecast(tables)
     assert found.best_time == pytest.approx(min(range(2, 20), key=cost) / 1e3)
     assert found.one_at_a_time == pytest.approx(cost(2))
 
@@ -250,7 +251,8 @@ def test_hum_of_one_frequency_has_one_phase_in_all_sources():
 def test_one_signal_at_a_time_gets_the_best_of_all_its_runs_but_schedules_few(monkeypatch):
     noises = {0: {"std": "8 nT", "correlation_time": "20 ms"}}
     x = [-1, -0.8, -0.35, -0.1, 0.3, 0.45, 0.9]
-    config, sequencer, *_ = arguments(array(x, (1, 2), noises, T, {"cycles": 2}, preset="ca40"))
+    plan = dfs_pulses.plan(array(x, (1, 2), noises, T, {"cycles": 2}, preset="ca40"))
+    config, sequencer = plan.config, plan.experiment.sequencer
     slopes, costs, candidates = config.signal_coupling * T, [], 0
     for own, other in (slopes, slopes[::-1]):
         vertices = dfs_vertices([other, *config.noise_coupling])
@@ -258,8 +260,8 @@ def test_one_signal_at_a_time_gets_the_best_of_all_its_runs_but_schedules_few(mo
         candidates += len(played)
         costs.append(1 / max((p.contrast * own @ r.k) ** 2 / r.duration * 1e9 for r, p in played))
     calls = []
-    monkeypatch.setattr(single_signal, "best_run", lambda *a: calls.append(a) or best_run(*a))
-    found = single_signal.single_signal_cost(config, sequencer)
+    monkeypatch.setattr(runs, "best_run", lambda *a: calls.append(a) or best_run(*a))
+    found = plan.outlook.forecast.one_at_a_time * plan.experiment.readout.efficiency
     assert found == pytest.approx(np.sum(np.sqrt(costs)) ** 2, rel=1e-3)
     assert len(calls) < candidates / 2
 
@@ -267,41 +269,26 @@ def test_one_signal_at_a_time_gets_the_best_of_all_its_runs_but_schedules_few(mo
 @pytest.mark.parametrize("time", [1e-6, 0.02, 0.3])
 def test_the_best_time_is_found_from_far_on_either_side(time):
     tables = array([-1, 1], [1], {0: {}}, time, coherence_time="40 ms")
-    assert forecast(*arguments(tables), share=1).best_time == pytest.approx(40e-3 / 4, rel=0.02)
+    assert forecast(tables).best_time == pytest.approx(40e-3 / 4, rel=0.02)
 
 
-def test_the_size_warning_agrees_with_plans_of_the_smaller_arrays():
-    config, *rest = arguments(
-        ions(256), dfs_pulses.plan(ions(3)).to_dict()["readout_efficiency"] ** (1 / 3)
-    )
-    splits, whole = smaller_states(config, *rest), cost_of(ions(256))
-    for split in splits:
-        alone = whole / cost_of(ions(256, split.states))
-        assert split.gain_of_one == pytest.approx(alone, rel=0.1)
-        assert split.gain == pytest.approx(alone * split.states, rel=0.15)
-    assert max(split.gain for split in splits) > 400
-    assert "10 separate GHZ states of about 26 sensors" in size_warning(config, *rest)
-    assert "one sensor in 5 (52 in all)" in size_warning(config, *rest)
+def test_one_signal_at_a_time_gets_groups_of_its_own():
+    tables = array(np.linspace(-1, 1, 7), (1, 2), {0: {}}, gate_error=0.25, groups="auto")
+    alone = []
+    for own, other in ((1, 2), (2, 1)):
+        single = array(np.linspace(-1, 1, 7), [own], {0: {}, other: {}})
+        alone.append(cost_of(single | {"platform": tables["platform"]}))
+    assert forecast(tables).one_at_a_time == pytest.approx(np.sum(np.sqrt(alone)) ** 2, rel=1e-3)
+    tables["platform"]["largest_group"] = 2  # a pair cannot cancel the noise and a signal too
+    tables["array"]["positions"] = [-1, -0.2, 0.5, 2]
+    assert forecast(tables).one_at_a_time == math.inf
 
 
-def test_only_arrays_that_would_clearly_gain_are_warned():
-    assert "2 separate GHZ states" in size_warning(*arguments(ions(64), 0.994))
-    assert size_warning(*arguments(ions(40), 0.994)) is None
-    assert size_warning(*arguments(array(np.linspace(-1, 1, 300), [1], {0: {}}))) is None
-    for path in (ROOT / "configs").glob("*.toml"):
-        assert size_warning(*arguments(path, 0.9)) is None, path
+def test_the_best_time_of_groups_is_that_of_their_own_size():
+    tables = array([-2, -1, 1, 2], [1], {0: {}}, coherence_time="40 ms", groups=[[0, 3], [1, 2]])
+    assert forecast(tables).best_time == pytest.approx(40e-3 / 4, rel=0.02)
 
 
-def test_the_size_warning_counts_t2_star_and_believes_a_measured_contrast():
-    tables = ions(40)
-    tables["platform"]["dephasing_time"] = "25 ms"
-    assert "past its best size" in size_warning(*arguments(tables, 0.994))
-    tables["platform"]["contrast"] = 0.6
-    assert size_warning(*arguments(tables, 0.994)) is None
-
-
-def test_states_too_small_to_see_past_the_noise_are_not_advised():
-    tables = array(np.linspace(-1, 1, 6), [3, 4], {0: {}, 1: {}}, gate_error=0.6)
-    assert size_warning(*arguments(tables)) is not None  # two states of three see one signal each
-    tables = array(np.linspace(-1, 1, 6), [2, 3, 4], {0: {}, 1: {}}, gate_error=0.6)
-    assert size_warning(*arguments(tables)) is None
+def test_unentangled_sensors_need_not_fit_the_mean_of_a_source_that_may_leak():
+    tables = array([1, 2], [0], {0: {"std": "1 pT", "mean_std": "0 nT"}})
+    assert forecast(tables).unentangled == pytest.approx(1 / (2 * RAD_PER_NT**2 * T), rel=0.01)

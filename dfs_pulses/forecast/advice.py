@@ -1,0 +1,93 @@
+"""What a key that the config lacks would gain. This runs before every campaign.
+
+So a proven floor comes first, and the planner searches only if that leaves room for a clear gain.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dfs_pulses.errors import InputError
+from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.experiment.vertices import Objective, Vertex
+from dfs_pulses.experiment.vertices.leaks import could_leak, may_leak
+from dfs_pulses.forecast.baselines import objective_of, planned_vertices
+from dfs_pulses.forecast.merit import Costs, problem_of, ratio
+from dfs_pulses.sequencing.schedule import sequencer_for
+
+_GAIN_FOR_GROUPS = 1.5  # a smaller factor in lab time is not worth another way to prepare the array
+_GAIN_FOR_LEAKS = 2.0  # nor this the work of measuring each source's steady part
+_MOST_NAMED = 8
+
+
+def advice(experiment: Experiment, merit: float) -> Iterator[str]:
+    """Warnings for an experiment of this `merit` per shot, without a calibration."""
+    for advise in (_on_groups, _on_leaks):
+        try:
+            yield from advise(experiment, merit)
+        except InputError:  # the platform cannot play the alternative, or that measures nothing
+            continue
+
+
+def _on_groups(experiment: Experiment, merit: float) -> Iterator[str]:
+    config, record, model = experiment.config, experiment.record, experiment.model
+    # Groups learn no more than one perfect GHZ state of them all would.
+    most = 1 / max((model.contrast**2 * experiment.efficiency)[model.longest].min(), 1e-300)
+    if config.platform.groups or most < _GAIN_FOR_GROUPS:
+        return
+    try:
+        platform = config.platform.model_copy(update={"groups": "auto"}).for_qubits(config.qubits)
+    except ValueError:
+        return
+    free = config.model_copy(update={"platform": platform.model_copy(update={"contrast": None})})
+    objective = replace(
+        objective_of(experiment), sequencer=sequencer_for(free, record.grid, record.frame)
+    )
+    gain, vertices = _gain(experiment, merit, objective, _GAIN_FOR_GROUPS)
+    if (gain := min(gain, most)) >= _GAIN_FOR_GROUPS:
+        sizes = [len(group) for vertex in vertices for group in vertex.groups]
+        count, size = round(len(sizes) / len(vertices)), round(float(np.mean(sizes)))
+        yield (
+            f"The array is past its best size: each of its {config.qubits} sensors costs the GHZ "
+            'state contrast. With platform.groups = "auto", a shot would hold about '
+            f"{count} GHZ group{'s' * (count > 1)} of {size}, and reach the same error about "
+            f"{_rough(gain)} times sooner. That needs a gate that can address any of the sensors; "
+            "otherwise list fixed `groups`."
+        )
+
+
+def _on_leaks(experiment: Experiment, merit: float) -> Iterator[str]:
+    config = experiment.config
+    admitted = could_leak(config)
+    # A measured contrast does not say what a leak would cost.
+    if not (further := admitted & ~may_leak(config)).any() or config.platform.contrast:
+        return
+    objective = replace(objective_of(experiment), admitted=admitted)
+    gain, _ = _gain(experiment, merit, objective, _GAIN_FOR_LEAKS)
+    if gain >= _GAIN_FOR_LEAKS:
+        names = [repr(config.noises[index].name) for index in np.flatnonzero(further)]
+        listed = ", ".join(names[:_MOST_NAMED]) + " and the others" * (len(names) > _MOST_NAMED)
+        yield (
+            f"Cancelling {listed} exactly takes up to {_rough(gain)} times as long as letting a "
+            "little through. To allow that, measure each source's steady part, and state it as "
+            "`mean`, and how well it is known as `mean_std`. The whole gain is for a mean_std of 0."
+        )
+
+
+def _gain(
+    experiment: Experiment, merit: float, other: Objective, least: float
+) -> tuple[float, list[Vertex]]:
+    """How many times sooner the `other` plan reaches an error, unless that is below `least`."""
+    if merit * other.share < least * other.floor():
+        return 1.0, []
+    vertices, rates = other.runs(quick=True)
+    problem = problem_of(experiment.config, other.admitted)
+    now = Costs(experiment.sequencer).log_cost(*planned_vertices(experiment), other.time)
+    return ratio(
+        now, Costs(other.sequencer, problem).log_cost(vertices, rates, other.time)
+    ), vertices
+
+
+def _rough(factor: float) -> str:
+    return f"{float(f'{factor:.2g}'):g}"

@@ -1,0 +1,80 @@
+"""How many shots a campaign takes, from a rehearsal in which every round goes as expected.
+
+The estimator's own rules steer the rounds and fit the fringes. Only the shots are replaced, by
+their expected sums. See "How many shots" in docs/baselines.md.
+"""
+
+import math
+
+import numpy as np
+
+from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.estimation.estimator import LONGEST_ROUND
+from dfs_pulses.estimation.fit import Fit, fit
+from dfs_pulses.estimation.inversion import EVIDENCE_TO_TRUST, undecided
+from dfs_pulses.estimation.steady import round_from, steady_needs
+from dfs_pulses.estimation.steering import better_shifts, steer
+from dfs_pulses.estimation.tally import Tally
+from dfs_pulses.experiment.experiment import Experiment
+
+_MERGED = 0.1  # of the shots so far: late rounds are alike, and are rehearsed this many at once
+_SETTLED = 100  # times the shots that resolve the fringes; from there on, variances fall as 1/shots
+_MOST_SHOTS = 1e100
+
+
+def shots_until(experiment: Experiment, variances: Floats) -> int:
+    """Until no warning asks for more shots, and the amplitudes have these `variances` (s,)."""
+    model, probes = experiment.model, experiment.model.probes
+    tally, shifts = Tally(model, 0), np.zeros(len(model.time), dtype=int)
+    # Any amplitudes within the ranges would do, but for how the groups' slopes happen to line up.
+    amplitudes = experiment.motion.mean_std * np.random.default_rng(0).uniform(
+        -1, 1, len(variances)
+    )
+    angle = (model.slopes @ amplitudes)[probes.fringe] + probes.theta
+    mean, turn = model.contrast[probes.fringe] * np.cos(angle), np.exp(1j * probes.theta)
+    kept = experiment.efficiency[probes.fringe]
+    one_shot = np.array([np.ones(len(kept)), kept, kept * mean * turn, kept * turn**2])
+
+    shots, found, resolved = 0.0, fit(model, tally), math.inf
+    while shots < _MOST_SHOTS:
+        size = max(len(round_from(min(int(shots), 2**62))), round(shots * _MERGED))
+        needs = steady_needs(model, found.fringes, size * experiment.efficiency)
+        if (better := better_shifts(model, needs, shifts)) is not None:
+            shifts = better
+        tally.by_probe += (
+            one_shot * size * _of_all_groups(experiment, steer(model, needs, shifts), shifts)
+        )
+        shots, found = shots + size, fit(model, tally)
+        if _could_stop(experiment, tally, found):
+            resolved = min(resolved, shots)
+            covariance = model.basis @ np.linalg.solve(found.information, model.basis.T)
+            excess = float(np.max(np.diag(covariance) / variances))
+            if excess <= 1:
+                return math.ceil(
+                    max(shots * excess, shots - size) if size > LONGEST_ROUND else shots
+                )
+            if shots > _SETTLED * resolved:
+                return math.ceil(min(1e300, shots * excess))
+    return math.ceil(shots)
+
+
+def _of_all_groups(experiment: Experiment, rates: Floats, shifts: Ints) -> Floats:
+    """(probes,) the share of a round for each, from the `rates` of the first groups' probes."""
+    model, shares = experiment.model, np.zeros(len(rates))
+    for fringes in (rung for ladder in model.ladders for rung in ladder.fringes):
+        first, count = model.first_probe[fringes], model.phases[fringes[0]]
+        place = (np.arange(count) + shifts[fringes][:, None]) % count
+        shares[first[:, None] + place] = rates[first[0] : first[0] + count]
+    return shares
+
+
+def _could_stop(experiment: Experiment, tally: Tally, found: Fit) -> bool:
+    """Whether the turns are counted, and most shots have gone to the longest time."""
+    model = experiment.model
+    shots = np.add.reduceat(tally.by_probe[0].real, model.first_probe)
+    played = [rungs for rungs in model.rungs if shots[rungs].sum() >= 1]
+    return not (
+        found.ambiguous
+        or any(2 * shots[rungs[-1]] < shots[rungs].sum() for rungs in played)
+        or undecided(model, found.fringes, EVIDENCE_TO_TRUST).any()
+    )
