@@ -13,12 +13,12 @@ from dfs_pulses.arrays import Bools
 
 # A fringe's doubt is a running log-likelihood ratio of "gone" against "as foretold" that cannot
 # fall below zero (Page's CUSUM). By chance alone it exceeds a level x with a probability exp(-x).
-_CALM = 2.5  # above this, a fringe gets more shots that test it
-_SUSPECT = 4.5  # above this, the error bar widens
+_CALM = 1.5  # above this, a fringe gets more shots that test it
+_SUSPECT = 3.0  # above this, the error bar widens
 _UNSURE = 8.0  # above this, the result is ambiguous
-_UNTESTED = 12.0  # where a fringe starts
-_LOST = 22.0  # above this, the search begins anew
-_WHEN_RIGHT = 0.8  # of the foretold parity; less than all of it, as the contrast is inexact
+_UNTESTED = 10.0  # where a fringe starts
+_LOST = 19.0  # above this, the search begins anew
+_WHEN_RIGHT = 0.9  # of the foretold parity; less than all of it, as the contrast is inexact
 
 
 class Doubt:

@@ -45,7 +45,8 @@ def steady_needs(model: Model, fringes: Fringes, round_weight: Floats) -> Needs:
     tests = np.maximum(
         2 * missing / (round_weight * model.rate), np.where(is_top, _LEAST_TESTS, _LEAST_RUNG_TESTS)
     )
-    return Needs(tests, np.ones(len(tests), bool), fringes.phase, fringes.significance > _AIMABLE)
+    known, usable = fringes.significance > _AIMABLE, np.ones(len(tests), dtype=bool)
+    return Needs(tests, usable, fringes.phase, known, spread=0 * tests)
 
 
 class _Steps:

@@ -24,12 +24,15 @@ class Needs:
         tests: the share of its ladder's shots that should go evenly to all phases of the fringe.
         usable: whether the fringe can take further shots. The longest such rung gets them all.
         phase, known: the fringe's phase, and whether that is known well enough to aim at the slope.
+        spread: the shots on the slope go this many rad to either side of its steepest point. At a
+            high contrast that tests the fringe at half of the usual cost.
     """
 
     tests: Floats
     usable: Bools
     phase: Floats
     known: Bools
+    spread: Floats
 
 
 def steer(model: Model, needs: Needs, shifts: Ints) -> Floats:
@@ -49,7 +52,8 @@ def steer(model: Model, needs: Needs, shifts: Ints) -> Floats:
             aimed = 0.0
             if rung == working and needs.known[fringes].all():
                 aimed = 1 - tests[rung] / shares[rung]
-            chances = _aim(count, complex(slopes[fringes].sum()), aimed)
+            slope, aside = complex(slopes[fringes].sum()), cmath.exp(2j * needs.spread[fringes[0]])
+            chances = (_aim(count, slope * aside, aimed) + _aim(count, slope / aside, aimed)) / 2
             rates[first : first + count] = chances * shares[rung] / shares.sum() * ladder.rate
     return rates
 

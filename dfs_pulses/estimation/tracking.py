@@ -24,8 +24,9 @@ _STALE_AIM = 0.3  # rad: a round ends before a phase has moved this far from whe
 _ROUND_GROWTH = 2.0  # a round brings at most this many times the information that is in hand
 _SHORTEST_ROUND = 10
 # Shares of a ladder's shots that test the working rung, the next below it, and each lower one.
-_TESTS = 0.08, 0.03, 0.01
-_TESTS_IN_DOUBT = 0.6
+_TESTS = 0.02, 0.03, 0.01
+_SPREAD = 0.4  # rad about the steepest point at a contrast of 1, so that a failed gate shows soon
+_TESTS_IN_DOUBT = 0.8
 _CONTRAST_PRIOR = 0.15  # how far the contrast may miss its expected value, as a share of it
 _LOWEST_CONTRAST = 0.25  # of the expected one; below that, a lost fringe is the likelier cause
 
@@ -183,15 +184,19 @@ class TrackingEstimator:
             self._doubt.start_over()
             if self._found and self._trusted:
                 self._losses.append(range(self._trusted.shots, shots))
-                self.tally.by_probe[1:] = self._trusted.sums  # the later ones were off the fringe
+                self.tally.by_probe[1:] = self._trusted.sums[
+                    1:
+                ]  # the later ones were off the fringe
             self._found = False
         elif self._doubt.is_calm(self._played(stds)):
-            belief, sums = copy.deepcopy(self._belief), self.tally.by_probe[1:].copy()
+            belief, sums = copy.deepcopy(self._belief), self.tally.by_probe.copy()
             self._found, self._trusted = True, _Trusted(belief, sums, shots, self.tally.elapsed)
 
     def _begin_round(self) -> None:
         model, (phases, stds) = self._model, self._belief.phases(self._rows)
-        fringes = fit_fringes(self.tally.by_probe, model.probes.fringe, passes=0)
+        # Shots in doubt must not talk the contrast down, or a fringe that is gone would look right.
+        sums = self._trusted.sums if self._trusted else self.tally.by_probe
+        fringes = fit_fringes(sums, model.probes.fringe, passes=0)
         # The filter works with the expected contrast, corrected as the shots come in.
         prior = (_CONTRAST_PRIOR * model.contrast + TINY) ** -2
         seen = fringes.contrast * np.cos(fringes.phase)
@@ -219,7 +224,7 @@ class TrackingEstimator:
 
         in_doubt = self._doubt.wants_tests() | undecided(model, fringes, EVIDENCE_TO_STEER_FOR)
         tests[in_doubt & played] = _TESTS_IN_DOUBT
-        self._needs = Needs(tests, played, phases, stds <= _SAFE_STD)
+        self._needs = Needs(tests, played, phases, stds <= _SAFE_STD, _SPREAD * self._contrast**2)
         if len(model.checks):
             checks = steady_needs(model, fringes, len(self.round) * self._efficiency)
             both = {
