@@ -34,7 +34,7 @@ def feels_steady_fields(config: Config) -> bool:
 def unknown_means(config: Config, seconds: float) -> Floats:
     """(noise sources,) the rms by which each one's mean over a campaign differs from `mean`."""
     rms = [math.hypot(x.mean_std or 0.0, _unaveraged_rms(x, seconds)) for x in config.noises]
-    return np.array(rms) * feels_steady_fields(config)
+    return np.array(rms) if feels_steady_fields(config) else np.zeros(len(rms))
 
 
 def _unaveraged_rms(noise: Noise, seconds: float) -> float:
