@@ -33,7 +33,7 @@ def slow():
     return tables
 
 
-def triggered(span):
+def triggered(span, **sensing):
     """Three ions, and hum in two shapes that they cancel only while it holds still."""
     return {
         "array": {"unit": "um", "positions": [-3, -1, 3]},
@@ -42,7 +42,7 @@ def triggered(span):
             {"name": "uniform", "profile": "1", "hum": {"50 Hz": "0.4 nT", "150 Hz": "0.2 nT"}},
             {"name": "bend", "profile": "(x**2 + 2 * x) / 15", "hum": {"50 Hz": "0.1 nT"}},
         ],
-        "sensing": {"time": "13 ms", "line_trigger": "50 Hz", "cycles": 1},
+        "sensing": {"time": "13 ms", "line_trigger": "50 Hz", **sensing},
         "platform": {"preset": "ca40"},
     }
 
@@ -67,8 +67,9 @@ CASES = {
     "leaking_groups": lambda: far_sources("0 nT", platform={"gate_error": 0.15, "groups": "auto"}),
     "steady_parts": lambda: far_sources("0.3 nT"),
     "slow": slow,
-    "trigger": lambda: triggered("0.3 nT"),
-    "trigger_and_ladder": lambda: triggered("10 nT"),
+    "trigger": lambda: triggered("10 nT"),
+    "trigger_one_cycle": lambda: triggered("0.3 nT", cycles=1),
+    "trigger_one_cycle_ladder": lambda: triggered("10 nT", cycles=1),
     "pickup": pickup,
     "pickup_in_phase_chopped": lambda: in_phase(pickup(chop=True)),
 }

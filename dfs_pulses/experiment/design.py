@@ -6,13 +6,14 @@ from itertools import product
 from statistics import fmean
 
 import numpy as np
+from scipy.special import j0
 
 from dfs_pulses.arrays import Bools, Floats
 from dfs_pulses.config import Config
 from dfs_pulses.display import duration
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.model import UNWRAPPED_PHASE
-from dfs_pulses.experiment.mains import locked_phases, open_to_hum
+from dfs_pulses.experiment.mains import common_phases, locked_phases, open_to_hum
 from dfs_pulses.experiment.modelling import half_turn_amplitudes
 from dfs_pulses.experiment.records import FringeRecord, PlanRecord, SettingRecord, even_settings
 from dfs_pulses.experiment.vertices import (
@@ -177,11 +178,14 @@ def _fringes(config: Config, ladders: list[list[RunPair]], vertices: int) -> Ite
     for vertex, ladder in enumerate(ladders):
         for source, pair in product((True, False) if config.chop else (True,), ladder):
             run, finely = pair.runs[0], pair is ladder[-1] and config.platform.drive == "iq"
+            common = common_phases(config, pair.runs)
+            usually, at_least = np.maximum([j0(common), np.cos(np.minimum(common, np.pi))], _FADED)
             for number, (group, both) in enumerate(zip(run.groups, pair.predictions, strict=True)):
                 is_member = np.isin(np.arange(config.qubits), group)
                 plus, minus = (np.where(is_member, each.k, 0).tolist() for each in pair.runs)
                 strays = any(x.could_invert(_SIGMAS_TO_TEST) for x in both)
                 could_invert = strays or open_to_hum(config, run, is_member)
+                intact = fmean(x.intact_contrast for x in both) * at_least[number]
                 yield FringeRecord(
                     vertex=vertex,
                     group=number,
@@ -189,7 +193,7 @@ def _fringes(config: Config, ladders: list[list[RunPair]], vertices: int) -> Ite
                     cycles=run.cycles,
                     phases=_PHASES if finely else _FEW_PHASES,
                     played=(plus, minus),
-                    contrast=measured or fmean(x.contrast for x in both),
+                    contrast=measured or fmean(x.contrast for x in both) * usually[number],
                     duration=pair.duration,
                     source=source,
                     check=vertex >= vertices,
@@ -197,7 +201,7 @@ def _fringes(config: Config, ladders: list[list[RunPair]], vertices: int) -> Ite
                     # Chopping cancels an inversion, and that of a check biases nothing.
                     open_to_hum=could_invert and vertex < vertices and not config.chop,
                     fragile=any(x.fragile for x in both),
-                    intact=None if measured else fmean(x.intact_contrast for x in both),
+                    intact=None if measured else intact,
                     quiet=None if measured else fmean(x.quiet_contrast for x in both),
                 )
 

@@ -47,3 +47,13 @@ def locked_phases(config: Config, runs: tuple[Run, Run]) -> Floats:
     """(groups,) the most that locked hum adds to the phases of a vertex and its opposite."""
     phases = (hum_exposures(runs, x.frequency)[0] @ x.peak * 1e9 for x in biasing_lines(config))
     return sum(map(np.abs, phases), np.zeros(len(runs[0].groups)))
+
+
+def common_phases(config: Config, runs: tuple[Run, Run]) -> Floats:
+    """(groups,) the most phase that hum under a line trigger gives a vertex and its opposite alike.
+
+    Like a phase of the apparatus, it biases nothing, and shrinks the fringe by its cosine.
+    """
+    lines = [line for line in lines_of(config) if line.locked and not line.of_source]
+    phases = (hum_exposures(runs, line.frequency)[1] @ line.peak * 1e9 for line in lines)
+    return sum(map(np.abs, phases), np.zeros(len(runs[0].groups)))

@@ -51,7 +51,7 @@ def _on_groups(experiment: Experiment, merit: float) -> Iterator[str]:
         yield (
             f"The array is past its best size: each of its {config.qubits} sensors costs the GHZ "
             'state contrast. With platform.groups = "auto", a shot would hold about '
-            f"{count} GHZ group{'s' * (count > 1)} of {size}, and reach the same error about "
+            f"{count} GHZ group{'s' * (count > 1)} of {size} sensors, and reach the same error about "
             f"{_rough(gain)} times sooner. That needs a gate that can address any of the sensors; "
             "otherwise list fixed `groups`."
         )

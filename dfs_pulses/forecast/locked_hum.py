@@ -65,11 +65,15 @@ class _Lines:
         return total
 
     @cached_property
+    def even(self) -> Floats:
+        """(F,) the largest even part."""
+        return np.asarray(np.sum([np.abs(line.even) for line in self.lines], axis=0))
+
+    @cached_property
     def slips(self) -> Floats:
         """(L,) the error of each longest phase if a rung were inverted, or miscounted the next."""
         model = self.model
-        even = sum((np.abs(line.even) for line in self.lines), np.zeros(len(model.time)))
-        errors = np.pi * (even > np.pi / 2)
+        errors = np.pi * (self.even > np.pi / 2)
         if steps := [step for rungs in model.rungs for step in pairwise(rungs)]:
             shorter, longer = np.array(steps).T
             miss = self.most(longer, shorter)
@@ -129,6 +133,13 @@ def rung_slack(experiment: Experiment) -> Floats:
     if not biasing_lines(experiment.config):
         return np.zeros(len(top))
     return _lines(experiment).most(np.arange(len(top)), top)
+
+
+def sign_slack(experiment: Experiment) -> Floats:
+    """(F,) the most, in rad, that locked hum adds to k and -k alike, as the apparatus might."""
+    if not biasing_lines(experiment.config):
+        return np.zeros(len(experiment.model.time))
+    return _lines(experiment).even
 
 
 def bearable_hum(

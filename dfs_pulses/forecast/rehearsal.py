@@ -33,7 +33,8 @@ def shots_until(experiment: Experiment, variances: Floats) -> int:
     angle = (model.slopes @ amplitudes)[probes.fringe] + probes.theta
     mean, turn = model.contrast[probes.fringe] * np.cos(angle), np.exp(1j * probes.theta)
     kept = experiment.efficiency[probes.fringe]
-    one_shot = np.array([np.ones(len(kept)), kept, kept * mean * turn, kept * turn**2])
+    heralded = _herald_rates(experiment)[probes.fringe]
+    one_shot = np.array([heralded, kept, kept * mean * turn, kept * turn**2])
 
     shots, found, resolved = 0.0, fit(model, tally), math.inf
     while shots < _MOST_SHOTS:
@@ -53,9 +54,15 @@ def shots_until(experiment: Experiment, variances: Floats) -> int:
                 return math.ceil(
                     max(shots * excess, shots - size) if size > LONGEST_ROUND else shots
                 )
-            if shots > _SETTLED * resolved:
+            if size > LONGEST_ROUND and shots > _SETTLED * resolved:
                 return math.ceil(min(1e300, shots * excess))
     return math.ceil(shots)
+
+
+def _herald_rates(experiment: Experiment) -> Floats:
+    """(F,) the share of a fringe's shots that are kept."""
+    heralds = (experiment.groupings[x.vertex].heralds[x.group] for x in experiment.record.fringes)
+    return np.array([1 if x is None else experiment.config.platform.herald_rate for x in heralds])
 
 
 def _of_all_groups(experiment: Experiment, rates: Floats, shifts: Ints) -> Floats:
