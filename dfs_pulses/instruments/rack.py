@@ -127,7 +127,7 @@ class Rack:
         first_shot: int,
         seed: int,
         times: Floats | None = None,
-        meanwhile: Callable[[], None] = lambda: None,
+        meanwhile: Callable[[], None] | None = None,
     ) -> Ints:
         """Readings (shots, measurements). A block that fails is set aside and played again.
 
@@ -140,7 +140,7 @@ class Rack:
         while True:
             block = Block(order, seconds, timeout, first_shot, seed, times=times)
             try:
-                return self._attempt(block, meanwhile)
+                return self._attempt(block, meanwhile or (lambda: None))
             except Fault as fault:
                 readings = {name: values.tolist() for name, values in self._readings.items()}
                 self.on_incident(Incident(first_shot, str(fault), readings))
