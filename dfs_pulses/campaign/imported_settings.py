@@ -8,12 +8,15 @@ from dfs_pulses.arrays import Ints
 from dfs_pulses.errors import InputError
 from dfs_pulses.estimation.fringes import wrapped
 from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.experiment.group_tables import bit_parities, has_group
+from dfs_pulses.experiment.records import Aim
 from dfs_pulses.experiment.scans import as_scan
 from dfs_pulses.scans.misreading import misread
 from dfs_pulses.scans.parities import Parities
 from dfs_pulses.tables.shots import ShotTable
 
 _ROUNDING = 0.01  # in rad, or as a share of a time: what a table with three digits may be off by
+_MOST_AIMS = 64  # each waits until the campaign has doubled, so no campaign has as many
 
 
 def settings_of(
@@ -33,12 +36,43 @@ def settings_of(
             "order. Give `setting`, and with `count` also `time`; or remove `wander`"
         )
     if (settings := table.setting) is not None:
+        experiment = _with_aims(experiment, table, settings)
         _require_below(table, "setting", settings, len(experiment.settings))
     else:
         experiment, settings = _as_scan(experiment, table)
         _require_radians(experiment, table, settings, readings)
     _require_agreement(experiment, table, settings)
+    _require_same_groups(experiment, table, settings)
     return experiment, settings
+
+
+def _with_aims(experiment: Experiment, table: ShotTable, settings: Ints) -> Experiment:
+    """The settings beyond the planned ones, from how far each group's θ lies from its planned one.
+
+    One row fixes a fringe's shift, and `_require_agreement` holds all others against it.
+    """
+    planned, model = experiment.settings, experiment.model
+    aim, place = np.divmod(settings, planned.planned)
+    if planned.probes.shape[1] == 1 or not 0 < aim.max() <= _MOST_AIMS:
+        return experiment
+    shifts = np.zeros((aim.max() + 1, len(model.time)), dtype=int)
+    for group, is_played in enumerate(has_group(experiment).T):
+        rows = np.flatnonzero(is_played[place] & (aim > 0))[::-1]  # so that the first one counts
+        stated = table.thetas.get(group, np.full(len(settings), np.nan))[rows]
+        for row in rows[~np.isfinite(stated)][::-1]:
+            raise InputError(
+                f"line {table.lines[row]}: the plan has no setting {settings[row]}; they count "
+                f"from 0 to {planned.planned - 1}. If the campaign added it to aim its groups "
+                f"anew, give each group's phase as `export` does; `theta{group}` is missing"
+            )
+        fringe = model.probes.fringe[planned.probes[place[rows], group]]
+        turns = (stated - planned.thetas[place[rows], group]) / (2 * np.pi)
+        phases = model.phases[fringe]
+        shifts[aim[rows], fringe] = np.rint(turns * phases) % (phases // 2)
+    for number, own in enumerate(shifts[1:], 1):
+        first_shot = int(table.repeats[aim < number].sum())
+        experiment = experiment.aiming(Aim(first_shot=first_shot, shifts=own.tolist()))
+    return experiment
 
 
 def _as_scan(experiment: Experiment, table: ShotTable) -> tuple[Experiment, Ints]:
@@ -72,13 +106,13 @@ def _require_radians(
 ) -> None:
     """Refuse a scan whose fringes are clearly those of phases in another unit."""
     assert table.phase is not None
-    parity = np.sign(experiment.outcomes(settings, readings, np.zeros(len(settings))).parity[:, 0])
-    parity[~table.valid] = 0
-    fringes = experiment.settings.fringe[settings]
-    for fringe in np.unique(fringes[parity != 0]):
-        rows = (fringes == fringe) & (parity != 0)
-        data = Parities.of(table.phase[rows], parity[rows].astype(int), table.repeats[rows])
-        for why in misread(data, len(experiment.runs[fringe][1].groups[0])):
+    outcomes = experiment.outcomes(settings, readings, np.zeros(len(settings)), table.valid)
+    parity, fringes = np.sign(outcomes.parity), experiment.model.probes.fringe[outcomes.probe]
+    for number in np.unique(fringes[parity != 0]):
+        fringe = experiment.record.fringes[number]
+        rows, group = np.nonzero((fringes == number) & (parity != 0))
+        data = Parities.of(table.phase[rows], parity[rows, group].astype(int), table.repeats[rows])
+        for why in misread(data, len(experiment.record.partitions[fringe.vertex][fringe.group])):
             raise InputError(why)
 
 
@@ -89,19 +123,40 @@ def _require_agreement(experiment: Experiment, table: ShotTable, settings: Ints)
         "vertex": (table.vertex, ours.vertex),
         "source": (table.source, ours.source),
         "sensing_time": (table.sensing_time, ours.time),
-        # A scan has its `phase`, and may mean any other angle by theta.
-        "theta": (table.theta if table.phase is None else None, ours.theta),
     }
+    if table.phase is None:  # a scan has its `phase`, and may mean any other angle by theta
+        columns["theta"] = table.theta, ours.theta
+        for group, thetas in enumerate(np.where(has_group(experiment), ours.thetas, np.nan).T):
+            columns[f"theta{group}"] = table.thetas.get(group), thetas
     for name, (stated, by_setting) in columns.items():
         if stated is not None:
             planned = by_setting[settings].astype(float)
-            if name == "theta":
+            if name.startswith("theta"):
                 differs = np.abs(wrapped(stated - planned)) > _ROUNDING
             else:
                 differs = ~np.isclose(stated, planned, rtol=_ROUNDING, atol=0)
-            for row in np.flatnonzero(differs):
-                raise InputError(
-                    f"line {table.lines[row]}: `{name}` is {stated[row]:g}, but the config has "
-                    f"{planned[row]:g} for that shot. Use the config that the shots were taken "
-                    "for, or rename the column if it is something else"
-                )
+            for row in np.flatnonzero(differs).tolist():
+                raise _contradiction(table, row, name, stated[row], planned[row])
+
+
+def _require_same_groups(experiment: Experiment, table: ShotTable, settings: Ints) -> None:
+    """Another plan may have the same settings but other groups. The stated parities show that."""
+    platform = experiment.config.platform
+    names = platform.measurements[: len(platform.detector_groups)]
+    if not table.parities or not table.readings.keys() >= set(names):
+        return
+    bits = np.column_stack([table.readings[name] for name in names])
+    if bits.max() > 1:  # photon counts
+        return
+    for group, ours in enumerate(bit_parities(experiment, settings, bits).T):
+        stated = table.parities.get(group, ours)
+        for row in np.flatnonzero((np.abs(stated) == 1) & (stated != ours)).tolist():
+            raise _contradiction(table, row, f"parity{group}", stated[row], ours[row])
+
+
+def _contradiction(table: ShotTable, row: int, name: str, stated: float, ours: float) -> InputError:
+    return InputError(
+        f"line {table.lines[row]}: `{name}` is {stated:g}, but the config has {ours:g} for that "
+        "shot. Use the config that the shots were taken for, or rename the column if it is "
+        "something else"
+    )

@@ -39,13 +39,15 @@ def import_shots(
         file: a table with the readings `q0`, `q1`, … and either the `setting`, numbered as by
             `compile`, or the analysis `phase` of every qubit in rad. A table with `phase` also has
             `vertex` if the plan has several, and `source` (0 or 1) with `chop`. Any table may have
-            `time`, in seconds or as dates, and `valid` (1 or 0).
+            `time`, in seconds or as dates, and `valid` (1 or 0). Settings that a campaign with
+            groups added as it went need each group's phase in `theta0`, `theta1`, …
         out: the new campaign file; by default CONFIG-DATE.dfs.
         calibration: as for `start`, if the table has `setting`.
     """
     config = load_config(config)
     path = new_path(config, out)
-    table = read_shots(file, order_matters=_qubits_differ(config.platform))
+    has_groups = bool(config.platform.groups)
+    table = read_shots(file, order_matters=_qubits_differ(config.platform), groups=has_groups)
     with naming(Path(file)):
         readings = _readings(table, config.platform)
     config, notes = _with_readout_of(config, readings[table.valid])
@@ -88,9 +90,9 @@ def _record(
 
 
 def _qubits_differ(platform: Platform) -> bool:
-    """A parity does not depend on the order of the bits, but their weights may."""
+    """The parity of all bits does not depend on their order, but their weights and groups do."""
     figures = platform.readout_error_0, platform.readout_error_1
-    return any(len(set(values)) > 1 for values in figures) or bool(platform.detectors)
+    return any(len(set(x)) > 1 for x in figures) or bool(platform.detectors or platform.groups)
 
 
 def _readings(table: ShotTable, platform: Platform) -> Ints:

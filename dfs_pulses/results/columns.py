@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dfs_pulses.arrays import Bools, Floats, Ints
+from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.estimation.tally import Outcomes
 from dfs_pulses.experiment.experiment import Experiment
+from dfs_pulses.experiment.group_tables import bit_parities, group_thetas
 from dfs_pulses.storage.campaign_file import CampaignFile, Shots
 
 
@@ -20,22 +22,21 @@ class _Block:
     shots: Shots
 
     @cached_property
-    def _outcomes(self) -> Any:
+    def outcomes(self) -> Outcomes:
+        """Of all shots as they were measured, even those that are not valid."""
         return self.experiment.outcomes(self.shots.setting, self.shots.readings, self.shots.time)
 
     @cached_property
     def bits(self) -> Ints:
-        return np.asarray(
-            self.experiment.readout.weights(
-                self.shots.readings[:, : len(self.experiment.config.platform.detector_groups)]
-            )
-            < 0,
-            dtype=np.int8,
-        )
+        """(shots, detectors)."""
+        detectors = len(self.experiment.config.platform.detector_groups)
+        weights = self.experiment.readout.weights(self.shots.readings[:, :detectors])
+        return np.asarray(weights < 0, dtype=np.int8)
 
-    @property
-    def heralded(self) -> Bools:
-        return np.asarray(self._outcomes.kept[:, 0])
+    @cached_property
+    def parities(self) -> Ints:
+        """(shots, most groups), and 0 for a failed herald or for no group."""
+        return bit_parities(self.experiment, self.shots.setting, self.bits) * self.outcomes.kept
 
     @cached_property
     def truth(self) -> Floats:
@@ -56,8 +57,9 @@ class Column:
 
 def columns_of(campaign: CampaignFile) -> list[Column]:
     """In the order of the export. New ones go at the end, for scripts that count them."""
-    config, settings = campaign.experiment.config, campaign.experiment.settings
-    platform = config.platform
+    experiment = campaign.experiment
+    config, settings, record = experiment.config, experiment.settings, experiment.record
+    platform, thetas = config.platform, group_thetas(experiment)
 
     def of_setting(name: str, dtype: str, meaning: str, table: Any, unit: str = "1") -> Column:
         return Column(name, dtype, meaning, lambda b: table.astype(dtype)[b.shots.setting], unit)
@@ -69,6 +71,16 @@ def columns_of(campaign: CampaignFile) -> list[Column]:
             qubits = f"qubit {group[0]}" if len(group) == 1 else f"the sum of qubits {list(group)}"
             yield Column(f"{prefix}{group[0]}", dtype, f"{meaning} {qubits}", _part(table, index))
 
+    def of_groups(
+        name: str, dtype: str, meaning: str, table: Callable[[_Block], Any], unit: str = "1"
+    ) -> Iterator[Column]:
+        if not record.groups:
+            yield Column(name, dtype, meaning, _part(table, 0), unit)
+            return
+        for index in range(thetas.shape[1]):
+            whose = f"of group {index}, or 0 if the vertex has none: {meaning}"
+            yield Column(f"{name}{index}", dtype, whose, _part(table, index), unit)
+
     def of_signals(prefix: str, meaning: str, table: Callable[[_Block], Any]) -> Iterator[Column]:
         for index, signal in enumerate(config.signals):
             name, unit = signal.name, signal.unit or "1"
@@ -79,30 +91,29 @@ def columns_of(campaign: CampaignFile) -> list[Column]:
     columns = [
         Column("shot", "i8", "shot number", lambda b: b.shots.first + np.arange(len(b.bits))),
         Column("setting", "i4", "number of the program played", lambda b: b.shots.setting),
-        Column(
-            "parity",
-            "i1",
-            "product of 1 - 2 bit; 0 after a failed herald",
-            lambda b: (1 - 2 * b.bits).prod(axis=1) * b.heralded,
+        *of_groups(
+            "parity", "i1", "product of 1 - 2 bit; 0 after a failed herald", lambda b: b.parities
         ),
         *of_detectors("q", "i1", "likelier state of", lambda b: b.bits),
         *of_signals("est", "estimate", lambda b: b.shots.estimate),
         *of_signals("std", "standard error", lambda b: b.shots.std),
         of_setting("vertex", "i4", "number of the vertex", settings.vertex),
         of_setting("sensing_time", "f8", "sensing time", settings.time, "s"),
-        of_setting(
+        *of_groups(
             "theta",
             "f8",
             "analysis phase: the mean parity is C cos(phi + theta)",
-            settings.theta,
+            lambda b: thetas[b.shots.setting],
             "rad",
         ),
     ]
     if platform.readout == "counts" or platform.detectors:
         columns += of_detectors("counts", "u4", "raw reading of", lambda b: b.shots.readings)
-    if "herald" in platform.measurements:
-        meaning = "whether the preparation succeeded"
-        columns.append(Column("heralded", "i1", meaning, lambda b: b.heralded.astype(int)))
+    for index, herald in enumerate(platform.heralds, len(platform.detector_groups)):
+        name, gate = ("heralded", "") if herald == "herald" else (herald, herald[len("herald") :])
+        meaning = f"whether the preparation {gate and f'of entangled group {gate} '}succeeded"
+        succeeded = _part(lambda b: (b.shots.readings > 0).astype(np.int8), index)
+        columns.append(Column(name, "i1", meaning, succeeded))
     columns.append(
         Column("time", "f8", "lab time since the first shot", lambda b: b.shots.time, "s")
     )
@@ -127,6 +138,12 @@ def columns_of(campaign: CampaignFile) -> list[Column]:
                 "seconds since 1970-01-01 00:00:00",  # netCDF's readers make dates of these
             )
         )
+    if any(row.turned for row in record.settings):
+        rows = record.settings * (1 + len(record.aims))
+        for qubit in range(config.qubits):
+            meaning = f"whether the analysis phase of qubit {qubit} had pi more"
+            turned = np.array([qubit in row.turned for row in rows])
+            columns.append(of_setting(f"turned{qubit}", "i1", meaning, turned))
     return columns
 
 

@@ -115,7 +115,7 @@ def _settings(plan: Plan, templates: list[Any]) -> _Files:
 def _tables(plan: Plan, order: Ints) -> _Files:
     settings = plan.settings()
     pulses = (
-        {"setting": setting} | asdict(pulse) | {"qubits": " ".join(map(str, pulse.qubits))}
+        {"setting": setting} | asdict(pulse)
         for setting in range(len(settings))
         for pulse in plan.pulses(setting)
     )
@@ -128,8 +128,17 @@ def _csv(rows: Iterable[dict[str, Any]]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text)
     for number, row in enumerate(rows):
-        writer.writerows([row.values()] if number else [row.keys(), row.values()])
+        cells = list(map(_cell, row.values()))
+        writer.writerows([cells] if number else [row.keys(), cells])
     return text.getvalue().encode()
+
+
+def _cell(value: Any) -> Any:
+    """A list as numbers with spaces, and a list of groups with a bar between them."""
+    if not isinstance(value, list | tuple):
+        return value
+    between = " | " if value and isinstance(value[0], list | tuple) else " "
+    return between.join(str(_cell(item)) for item in value)
 
 
 def _native(awgs: Mapping[str, Awg], order: Ints, block_shots: int) -> _Files:

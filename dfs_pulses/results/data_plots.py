@@ -5,12 +5,13 @@ from matplotlib.figure import Figure
 
 from dfs_pulses.display import Z95, duration, measured
 from dfs_pulses.estimation.fringes import CLEAR
-from dfs_pulses.results.canvas import MOST_PANELS, label, panels, shown_signals
+from dfs_pulses.results.canvas import fringe_name, label, panels, shown_fringes, shown_signals
 from dfs_pulses.results.history import Log
+from dfs_pulses.results.readings import ParitySums
 from dfs_pulses.views.result import Result
 from dfs_pulses.views.study import Study
 
-_PHASE_BINS = 32  # of a fringe's plot; an imported scan may have hundreds of phases
+_MOST_FRINGES = 9
 _HOPELESS = 1e12  # times as long: such a baseline would only squeeze the plot
 
 
@@ -71,33 +72,31 @@ def budget_figure(result: Result) -> Figure:
     return figure
 
 
-def fringes_figure(result: Result) -> Figure:
+def fringes_figure(result: Result, parities: ParitySums) -> Figure:
     """Parities by analysis phase, corrected for the readout, with each fringe's fit."""
-    model, conclusion = result.plan.experiment.model, result.assessment.conclusion
-    probes, tops, fits = model.probes, model.longest[:MOST_PANELS], conclusion.fringes
-    figure, axes = panels(len(tops), columns=3, sharey=True)
-    _, weight, first, _ = conclusion.tally.by_probe
-    theta = probes.theta % (2 * np.pi)
-    parity, angles = (first * np.exp(-1j * theta)).real, np.linspace(0, 2 * np.pi, 100)
-    bins = np.rint(theta / (2 * np.pi) * _PHASE_BINS).astype(int)
-    for axis, top in zip(axes, tops, strict=True):
+    record, angles = result.assessment.record, np.linspace(0, 2 * np.pi, 100)
+    model, tracking, every = record.model, record.experiment.tracking, shown_fringes(record)
+    fits = parities.fits() if tracking else record.conclusion.fringes
+    shown = np.sort(every[np.argsort(-model.rate[every], kind="stable")[:_MOST_FRINGES]])
+    height = 2.6 if len(shown) <= 3 else 1.9
+    figure, axes = panels(len(shown), 2 if len(shown) == 4 else 3, height, sharey=True)
+    for axis, own in zip(axes, shown, strict=True):
         for fringe, colour, text in (
-            (top, "C0", "source on"),
-            (model.reference[top], "C1", "source off"),
+            (own, "C0", "source on"),
+            (model.reference[own], "C1", "source off"),
         ):
             if fringe < 0:
                 continue
-            own, terms = probes.fringe == fringe, (parity, weight.real, weight.real * theta)
-            total, shots, angle = (np.bincount(bins[own], term[own]) for term in terms)
-            seen = shots > 0.5
-            points = angle[seen] / shots[seen], total[seen] / shots[seen], shots[seen] ** -0.5
-            axis.errorbar(*points, fmt="o", ms=4, color=colour, label=text)
+            axis.errorbar(*parities.points(fringe), fmt="o", ms=3.5, lw=1, color=colour, label=text)
             if fits.significance[fringe] > CLEAR:
                 curve = fits.contrast[fringe] * np.cos(fits.phase[fringe] + angles)
                 axis.plot(angles, curve, color=colour, lw=1)
-        title = f"{model.names[top].partition(' at ')[0]}: C = {fits.contrast[top]:.2f}"
-        axis.set(title=title, xlabel="analysis phase θ", ylim=(-1.3, 1.3))
+        axis.set_title(f"{fringe_name(model, own)}: C = {fits.contrast[own]:.2f}", size="medium")
+        axis.set_ylim(-1.3, 1.3)
         axis.set_xticks([0, np.pi, 2 * np.pi], ["0", "π", "2π"])
+    name = "analysis phase θ" + " plus the tracked phase" * tracking
+    cut = f" ({len(shown)} of the {len(every)} fringes)" * (len(shown) < len(every))
+    figure.supxlabel(name + cut, fontsize="medium")
     axes[0].set_ylabel("mean parity")
     handles, texts = axes[0].get_legend_handles_labels()
     if len(handles) > 1:

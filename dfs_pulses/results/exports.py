@@ -64,13 +64,14 @@ def _variables(campaign: CampaignFile) -> dict[str, Column]:
 
 
 def _attributes(campaign: CampaignFile) -> dict[str, str | int]:
-    meta = campaign.meta
+    meta, groups = campaign.meta, campaign.experiment.record.groups
     return {
         "created": meta["created"],
         "seed": meta["seed"],
         "simulated": int(meta["simulated"]),
         "config": campaign.experiment.config.model_dump_json(),
         "exclusions": json.dumps([asdict(each) for each in campaign.exclusions]),
+        **({"groups": json.dumps(groups)} if groups else {}),
     }
 
 
@@ -99,7 +100,7 @@ def _write_netcdf(campaign: CampaignFile, shots: int | None, path: Path) -> None
 
 # By file ending: the function that writes it, and a pattern that only our own output holds.
 FORMATS = {
-    ".csv": (_write_csv, rb"^\W*shot\W+setting\W+parity\W.*std_.*sensing_time"),
+    ".csv": (_write_csv, rb"^\W*shot\W+setting\W+parity0?\W.*std_.*sensing_time"),
     ".nc": (_write_netcdf, b"number of the program played"),
 }
 

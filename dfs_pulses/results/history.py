@@ -6,7 +6,9 @@ from typing import Self
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.display import time_unit
 from dfs_pulses.health.course import course
+from dfs_pulses.results.readings import DetectorSums, ParitySums
 from dfs_pulses.storage.campaign_file import CampaignFile, Shots
 from dfs_pulses.views.result import Result
 
@@ -16,6 +18,8 @@ _PIECES = 24  # of the campaign, each with an estimate of its own
 _SETTLED = 3.0  # a logged estimate counts once its error bar is within this factor of the usual
 _LINEAR = 1.0  # rad: within such a swing, a fringe is nearly straight
 _PAUSED = 2.0  # two windows that take this many times as long as is usual have a pause in them
+_NOTABLE_PAUSE = 0.01  # of the campaign's lab time
+_PAUSE_SHOTS = 20  # a shorter gap may be a trigger that came late, or a clock's rounding
 
 
 @dataclass(frozen=True)
@@ -72,25 +76,94 @@ class Series:
 
 
 @dataclass(frozen=True)
+class Timeline:
+    """The axis of lab time from 0 to `end`, in a `unit` of so many `seconds`.
+
+    In that unit, it has the spans that are `excluded`, the `pauses`, and those of the findings of
+    each kind.
+    """
+
+    unit: str
+    seconds: float
+    end: float
+    excluded: list[Floats]
+    pauses: list[Floats]
+    findings: dict[str, list[Floats]]
+
+
+@dataclass(frozen=True)
 class History:
-    """The log at shots that are evenly spaced on a logarithmic axis and on a linear one."""
+    """All that the plots need of the file.
+
+    The two logs have shots that are evenly spaced on a logarithmic axis and on a linear one.
+    """
 
     by_shots: Log
     by_time: Log
     series: Series
+    detectors: DetectorSums
+    parities: ParitySums
+    timeline: Timeline
 
     @classmethod
     def of(cls, result: Result, campaign: CampaignFile) -> Self:
         """From one pass through the file."""
-        shots = result.shots
-        wanted = np.geomspace(min(10, shots), shots, _POINTS), np.linspace(1, shots, 2 * _POINTS)
-        samplers, bins = [_Sampler(result, each) for each in wanted], _Bins(result)
+        shots, experiment = result.shots, campaign.experiment
+        by_shots = _Sampler(result, np.geomspace(min(10, shots), shots, _POINTS))
+        by_time = _Sampler(result, np.linspace(1, shots, 2 * _POINTS))
+        bins, marks, parities = _Bins(result), _Marks(result), ParitySums(experiment)
+        detectors = DetectorSums(experiment, result.assessment.record.edges)
         for block in campaign.blocks(shots):
-            bins.take(block)
-            for sampler in samplers:
-                sampler.take(block)
+            for part in by_shots, by_time, bins, marks:
+                part.take(block)
+            outcomes = experiment.outcomes(block.setting, block.readings, block.time)
+            detectors.take(block, outcomes)
+            parities.take(block, outcomes)
         series = _from_the_fringes(result) or bins.series()
-        return cls(samplers[0].log(), samplers[1].log(), series)
+        return cls(by_shots.log(), by_time.log(), series, detectors, parities, marks.timeline())
+
+
+def marked_shots(result: Result) -> list[range]:
+    """Those of each exclusion, and of each finding that names some."""
+    excluded = [range(x.first, x.last + 1) for x in result.exclusions]
+    return excluded + [x.shots for x in result.assessment.findings if x.shots]
+
+
+class _Marks:
+    """Finds the pauses, and the lab times of the shots that exclusions and findings name."""
+
+    def __init__(self, result: Result) -> None:
+        self._result, self._shot = result, result.plan.shot_duration
+        self._end = result.assessment.record.times[-1] + self._shot
+        self._shortest_pause = max(_NOTABLE_PAUSE * self._end, _PAUSE_SHOTS * self._shot)
+        self._excluded = marked_shots(result)[: len(result.exclusions)]
+        self._found = [(x.kind, x.shots) for x in result.assessment.findings if x.shots]
+        ends = [shot for span in marked_shots(result) for shot in self._ends(span)]
+        self._sampler = _Sampler(result, np.array([0, *ends]) + 1.0)
+        self._pauses, self._last = list[Floats](), 0.0
+
+    def _ends(self, shots: range) -> Ints:
+        return np.minimum([shots[0], shots[-1]], self._result.shots - 1)
+
+    def take(self, block: Shots) -> None:
+        self._sampler.take(block)
+        times = np.append(self._last, block.time)
+        for before in np.flatnonzero(np.diff(times) > self._shortest_pause):
+            self._pauses.append(times[before : before + 2] + np.array([self._shot, 0]))
+        self._last = float(times[-1])
+
+    def timeline(self) -> Timeline:
+        log, (unit, seconds) = self._sampler.log(), time_unit(self._end)
+
+        def span(shots: range) -> Floats:
+            first, last = log.time[np.searchsorted(log.shots, self._ends(shots) + 1)]
+            return np.array([first / seconds, (last + self._shot) / seconds])
+
+        findings: dict[str, list[Floats]] = {}
+        for kind, shots in self._found:
+            findings.setdefault(kind, []).append(span(shots))
+        excluded, pauses = list(map(span, self._excluded)), [x / seconds for x in self._pauses]
+        return Timeline(unit, seconds, self._end / seconds, excluded, pauses, findings)
 
 
 class _Sampler:
@@ -125,7 +198,7 @@ class _Bins:
         bins = _PIECES * max(1, min(_MOST_BINS, result.shots // _LEAST_BIN_SHOTS) // _PIECES)
         self._bins, signals = min(bins, result.shots), len(self._steady)
         self._sums, self._counts = np.zeros((2, self._bins, signals))
-        self._times, self._shots = np.zeros((2, self._bins))
+        self._times, self._shots, self._valid_times, self._valid_shots = np.zeros((4, self._bins))
         self._valid, self._total, self._settled = (
             0,
             np.zeros((1, signals)),
@@ -152,18 +225,21 @@ class _Bins:
         np.add.at(self._counts, place, counted)
         np.add.at(self._times, place, block.time)
         np.add.at(self._shots, place, 1)
+        np.add.at(self._valid_times, place, block.time * block.valid)
+        np.add.at(self._valid_shots, place, block.valid * 1.0)
         self._valid, self._total, self._settled = int(so_far[-1, 0]), totals[-1:], settled[-1:]
 
     def series(self) -> Series:
         starts = np.unique(np.arange(_PIECES) * self._bins // _PIECES)
         sums, counts, times, shots = (
-            np.add.reduceat(x, starts) for x in (self._sums, self._counts, self._times, self._shots)
+            np.add.reduceat(x, starts)
+            for x in (self._sums, self._counts, self._valid_times, self._valid_shots)
         )
         counts = np.where(counts > 0, counts, np.nan)
         values = self._result.assessment.conclusion.value + sums / counts
         stds = self._shot_std / np.sqrt(counts)
         return Series(
-            self._times / self._shots, self._sums, self._counts, times / shots, values, stds
+            self._times / self._shots, self._sums, self._counts, times / shots.clip(1), values, stds
         )
 
 
@@ -173,7 +249,7 @@ def _from_the_fringes(result: Result) -> Series | None:
     if "drift" not in result.health or record.experiment.tracking:
         return None
     values, stds = course(record, _PIECES)
-    is_known = (stds < _SETTLED * np.median(stds, axis=0)).all(axis=1)
+    is_known = np.asarray((stds < _SETTLED * np.median(stds, axis=0)).all(axis=1))
     if np.ptp(values[is_known] @ record.model.slopes.T, axis=0).max() < _LINEAR:
         return None
     edges = np.append(record.pieces(_PIECES), record.stretches)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from dfs_pulses.campaign.analysis import analyze
 from dfs_pulses.display import Table, printable
 from dfs_pulses.errors import InputError
-from dfs_pulses.results import data_plots, plan_plots, time_plots
+from dfs_pulses.results import array_plots, data_plots, monitor_plots, plan_plots, time_plots
 from dfs_pulses.results.canvas import Figures, address, shown_signals
 from dfs_pulses.results.history import History
 from dfs_pulses.storage.campaign_file import CampaignFile, reading
@@ -22,6 +22,9 @@ from dfs_pulses.views.result import Result
 from dfs_pulses.views.study import Study
 
 _TITLES = {
+    "detectors": "Detectors against lab time",
+    "contrast": "Contrast against lab time",
+    "measured": "Measured field over the array",
     "course": "Signals against lab time",
     "allan": "Allan deviation",
     "budget": "Error budget",
@@ -29,6 +32,7 @@ _TITLES = {
     "errors": "Error against the bound",
     "fringes": "Fringes",
     "fields": "Array and fields",
+    "groups": "Groups on the array",
     "dfs": "Decoherence-free subspace",
     "schedule": "Schedule",
 }
@@ -39,36 +43,43 @@ _WATCH_REST = 3  # times as long as a page took, so that watching leaves the com
 def figures(source: Plan | Result | Study | PathLike) -> dict[str, Figure]:
     """Matplotlib figures by name. `source` is a plan, a study, a result or a campaign file.
 
-    A plan has fields, dfs and schedule; a study has study. A campaign has those of its plan, and
-    course, allan, budget, estimates, errors and fringes as far as its data allow.
+    A plan has fields, dfs and schedule, and groups if its config has them; a study has study. A
+    campaign has those of its plan, and as far as its data allow also detectors, contrast, fringes,
+    measured, course, allan, budget, estimates and errors. docs/report.md explains them.
     """
     if isinstance(source, Study):
         return Figures(study=data_plots.study_figure(source))
     if isinstance(source, Plan):
-        return Figures(
-            fields=plan_plots.fields_figure(source),
-            dfs=plan_plots.dfs_figure(source),
-            schedule=plan_plots.schedule_figure(source),
-        )
+        made = Figures(fields=array_plots.fields_figure(source))
+        if source.experiment.record.groups:
+            made["groups"] = array_plots.groups_figure(source)
+        made.update(dfs=plan_plots.dfs_figure(source), schedule=plan_plots.schedule_figure(source))
+        return made
     result = source if isinstance(source, Result) else analyze(source)
     with reading(result.file) as campaign:
         return _campaign_figures(result, campaign)
 
 
 def _campaign_figures(result: Result, campaign: CampaignFile) -> Figures:
-    made = Figures()
-    if result.shots and shown_signals(result.plan):
-        history = History.of(result, campaign)
-        made["course"] = time_plots.course_figure(result, history.by_time, history.series)
-        if (allan := time_plots.allan_figure(result, history.series)) is not None:
-            made["allan"] = allan
+    if not result.shots:
+        return Figures(figures(result.plan))
+    history = History.of(result, campaign)
+    made: dict[str, Figure | None] = {
+        "detectors": monitor_plots.detectors_figure(result, history),
+        "contrast": monitor_plots.contrast_figure(result, history),
+    }
+    if history.parities.has_angles:
+        made["fringes"] = data_plots.fringes_figure(result, history.parities)
+    made["measured"] = array_plots.measured_figure(result, history.by_time)
+    if shown_signals(result.plan):
+        made["course"] = time_plots.course_figure(result, history)
+        made["allan"] = time_plots.allan_figure(result, history.series)
         if any(error > 0 for error in result.systematic.values()):
             made["budget"] = data_plots.budget_figure(result)
         made["estimates"] = data_plots.estimates_figure(result, history.by_shots)
         made["errors"] = data_plots.errors_figure(result, history.by_shots)
-    if result.shots and not result.plan.experiment.tracking:
-        made["fringes"] = data_plots.fringes_figure(result)
-    return Figures(made | figures(result.plan))
+    drawn = {name: figure for name, figure in made.items() if figure is not None}
+    return Figures(drawn | figures(result.plan))
 
 
 def report(file: PathLike, out: PathLike | None = None, *, watch: bool = False) -> Path:
@@ -110,6 +121,7 @@ def _page(result: Result, campaign: CampaignFile, reload_after: int) -> str:
         .render(
             result=result,
             estimates=[table for table in result.tables() if table.rows],
+            tests=_tests(result),
             plan=result.plan.tables(),
             images={
                 name: address(figure)
@@ -122,6 +134,20 @@ def _page(result: Result, campaign: CampaignFile, reload_after: int) -> str:
         )
     )
     return printable(page)
+
+
+def _tests(result: Result) -> Table:
+    """Those that applied to this campaign, each with what it found."""
+    assessment, rows = result.assessment, []
+    for name, findings in assessment.tested.items():
+        outcomes = [
+            finding.kind
+            + (f", shots {finding.shots[0]} to {finding.shots[-1]}" if finding.shots else "")
+            + " (explained by another warning)" * (finding not in assessment.findings)
+            for finding in findings
+        ]
+        rows.append([name, "; ".join(dict.fromkeys(outcomes)) or "passed"])
+    return Table("Tests that ran", ["test", "outcome"], rows)
 
 
 def _provenance(result: Result, campaign: CampaignFile) -> list[Table]:

@@ -6,20 +6,22 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from dfs_pulses.display import Z95, time_unit
+from dfs_pulses.display import Z95
 from dfs_pulses.results.canvas import label, panels, shown_signals
-from dfs_pulses.results.history import Log, Series
+from dfs_pulses.results.history import History, Series, Timeline
 from dfs_pulses.views.result import Result
 
 _PAUSE = 5  # a step between the points of a curve that is this many times the usual one
 _WIDE = 3  # an error bar this many times the usual one does not set the axis' limits
+_FINDING_COLOURS = "#c62828", "#ef8c00", "#7b1fa2"
+_BAR = 0.035  # of a panel's height, for the mark of one kind of finding
 
 
-def course_figure(result: Result, log: Log, series: Series) -> Figure:
+def course_figure(result: Result, history: History) -> Figure:
     """A wandering signal as it was tracked, and a steady one from each piece of the campaign."""
     config, shown = result.plan.config, shown_signals(result.plan)
     figure, axes = panels(len(shown), sharex=True)
-    name, seconds = time_unit(log.time[-1])
+    log, series, seconds = history.by_time, history.series, history.timeline.seconds
     for axis, index in zip(axes, shown, strict=True):
         signal = config.signals[index]
         if signal.wander:
@@ -40,11 +42,34 @@ def course_figure(result: Result, log: Log, series: Series) -> Figure:
         else:
             axis.text(0.5, 0.8, "no stretch alone fixes it", ha="center", transform=axis.transAxes)
         axis.set_ylabel(label(signal.name, signal.unit))
-        axis.legend(
-            frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1)
-        )
-    axes[-1].set_xlabel(f"lab time ({name})")
+    finish_time_axes(axes, history.timeline)
     return figure
+
+
+def finish_time_axes(axes: Any, timeline: Timeline) -> None:
+    """Blank the pauses, shade what is excluded, mark the findings, and give each panel a legend."""
+    for axis in axes:
+        first = axis is axes[0]  # only its legend explains the marks
+        for number, span in enumerate(timeline.pauses):
+            text = "pause" * (first and not number)
+            axis.axvspan(*span, fc="w", ec="0.85", hatch="..", lw=0, zorder=2.2, label=text)
+        for number, span in enumerate(timeline.excluded):
+            text = "excluded" * (first and not number)
+            axis.axvspan(*span, fc="#88888855", ec="0.55", hatch="//", zorder=2.3, label=text)
+        for row, (kind, spans) in enumerate(timeline.findings.items()):
+            colour, low = _FINDING_COLOURS[row % len(_FINDING_COLOURS)], 1 + row * _BAR
+            for number, span in enumerate(spans):
+                text = f"warning: {kind}" * (first and not number)
+                axis.axvspan(*span, low, low + _BAR, color=colour, clip_on=False, label=text)
+                for time in span:
+                    axis.axvline(time, color=colour, lw=0.8, zorder=2.4)
+        axis.set_xlim(0, timeline.end)
+        if axis.get_legend_handles_labels()[0]:
+            above = 0, 1 + len(timeline.findings) * _BAR
+            axis.legend(
+                frameon=False, fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=above
+            )
+    axes[-1].set_xlabel(f"lab time ({timeline.unit})")
 
 
 def _tracked(axis: Any, time: Any, value: Any, std: Any) -> None:
@@ -73,7 +98,7 @@ def allan_figure(result: Result, series: Series) -> Figure | None:
         signal = plan.config.signals[index]
         text = "of the tracked estimate" if signal.wander else "Allan deviation"
         axis.loglog(seconds, deviation, "o-", ms=4, label=text)
-        variance = result.std[signal.name] ** 2 * result.shots
+        variance = result.std[signal.name] ** 2 * (result.shots - result.invalid_shots)
         if signal.wander or result.ambiguous:
             variance = plan.covariance[index, index]
         axis.loglog(seconds, np.sqrt(variance / shots), "k--", lw=1, label="shot noise alone")

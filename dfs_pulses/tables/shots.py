@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +34,7 @@ _SCAN = "|".join(
     ]
 )
 _CAMPAIGN = _SCAN + r"|setting|vertex|source|sensing_time|theta|counts\d+|herald\d+"
+_OF_GROUPS = r"|theta\d+|parity\d+"
 _FLAGS = {
     "source": "write 1 for a source that is on, and 0 for off",
     "valid": "write 1 for a shot that is valid, and 0 for one to leave out",
@@ -64,7 +65,8 @@ class ShotTable:
     for `repeats` shots, at least one, and is on line `lines` of the file. `incomplete` counts the
     shots that were left out for an empty cell. The rows are in the order in which they were taken,
     as far as the file tells, and `time_zero` is the Unix time for which `time` is 0, if it has
-    dates. A scan has only `valid` rows.
+    dates. `thetas` and `parities` hold the columns `theta0`, … and `parity0`, … by the number of
+    their group. A scan has only `valid` rows.
     """
 
     readings: dict[str, Ints]
@@ -81,19 +83,23 @@ class ShotTable:
     valid: Bools
     time_zero: float | None = None
     warnings: tuple[str, ...] = ()
+    thetas: dict[int, Floats] = field(default_factory=dict)
+    parities: dict[int, Floats] = field(default_factory=dict)
 
 
 def read_shots(
-    path: str | os.PathLike[str], *, order_matters: bool, scan: bool = False
+    path: str | os.PathLike[str], *, order_matters: bool, scan: bool = False, groups: bool = False
 ) -> ShotTable:
     """Read a table with a column `phase` or `setting`, and the qubits' readings.
 
     With `order_matters`, bit strings are refused unless their heading says where qubit 0 is.
     A `scan` needs `phase`, and no other column that says how or when a shot was played is read.
+    With `groups`, each group's analysis phase and parity are read too.
     A column that only looks like an optional one is refused, or in a scan warned of.
     """
     path = Path(path)
     keys, wanted = (("phase",), _SCAN) if scan else (("phase", "setting"), _CAMPAIGN)
+    wanted += _OF_GROUPS * groups
     sheet = read_sheet(path, keys, wanted, _UNITS | dict.fromkeys(times.NAMES, "s"))
     lookalikes = tuple(_lookalikes(sheet, wanted, scan))
     if lookalikes and not scan:
@@ -135,6 +141,13 @@ def read_shots(
     def real(name: str) -> Floats | None:
         return labels[name][rows] if name in labels else None
 
+    def by_group(prefix: str, unit: str = "") -> dict[int, Floats]:
+        return {
+            int(match[1]): column.numbers()[rows] * (column.factor(unit) if unit else 1)
+            for name, column in sheet.columns.items()
+            if (match := re.fullmatch(prefix + r"(\d{1,6})", name))
+        }
+
     return ShotTable(
         readings={name: values[rows].astype(np.int64) for name, values in readings.items()},
         phase=real("phase"),
@@ -150,6 +163,8 @@ def read_shots(
         valid=valid[rows] > 0,
         time_zero=clock.zero if clock else None,
         warnings=tuple(warnings),
+        thetas=by_group("theta", "rad"),
+        parities=by_group("parity"),
     )
 
 

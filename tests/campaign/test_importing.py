@@ -9,11 +9,14 @@ import pytest
 import dfs_pulses
 from cli.in_process import cli, cli_json
 from dfs_pulses import InputError
+from grouped_labs import heralded_pairs, line
 from qiskit_lab import QiskitLab
 from support import ROOT, example, ion_pair, recorded
 
 DATA = ROOT.parent / "shared" / "data"
 PER_PT = 2 * np.pi * 28e-3 * 0.1  # the pair's phase
+SLOPE = 2 * np.pi * 33.6e-3 * 0.08 * 4.9**2  # the phase of the three measured ions, per pT/um²
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the scans carry no licence to ship them")
 
 
 @pytest.mark.slow
@@ -47,6 +50,66 @@ def test_an_export_comes_back_as_it_was(name):
     back = dfs_pulses.import_shots(example(name), dfs_pulses.export(original.file, "x.csv"))
     assert back.estimate == pytest.approx(original.estimate)
     assert back.std == pytest.approx(original.std)
+
+
+def rewrite(path, change):
+    """Let `change` alter a dict of the table's columns."""
+    rows = np.genfromtxt(path, delimiter=",", names=True)
+    change(columns := {name: rows[name] for name in rows.dtype.names})
+    np.savetxt("changed.csv", np.column_stack(list(columns.values())), header=" ".join(columns))
+    return "changed.csv"
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        heralded_pairs(),
+        pytest.param(line(12, sensing={"chop": True, "check_share": 0.1}), marks=pytest.mark.slow),
+    ],
+)
+def test_an_export_of_groups_that_were_aimed_anew_comes_back_as_it_was(tables):
+    original = dfs_pulses.run(tables, shots=3000, seed=1)
+    table = dfs_pulses.export(original.file, "x.csv")
+    assert recorded(original.file)[0].max() >= len(dfs_pulses.plan(tables).settings())
+    back = dfs_pulses.import_shots(tables, table)
+    assert back.estimate == pytest.approx(original.estimate, rel=1e-9)
+    assert back.std == pytest.approx(original.std, rel=1e-9)
+    assert dfs_pulses.analyze(back.file).estimate == back.estimate
+
+
+def test_a_table_of_groups_is_refused_without_its_phases_or_with_other_groups():
+    tables = heralded_pairs()
+    table = dfs_pulses.export(dfs_pulses.run(tables, shots=1500, seed=1).file, "x.csv")
+    with pytest.raises(InputError, match=r"has no setting .* `theta1` is missing"):
+        dfs_pulses.import_shots(tables, rewrite(table, lambda x: x.pop("theta1")))
+    with pytest.raises(InputError, match="line 1501: `theta2` is"):
+        dfs_pulses.import_shots(tables, rewrite(table, lambda x: np.add.at(x["theta2"], -1, 0.4)))
+    with pytest.raises(InputError, match="`parity0` is"):
+        dfs_pulses.import_shots(tables, rewrite(table, lambda x: x.update(q1=x["q2"], q2=x["q1"])))
+
+
+def test_a_scan_of_groups_of_different_sizes_finds_the_field():
+    groups, generator = [[0, 1], [2, 3, 4, 5]], np.random.default_rng(1)
+    tables = line(6, platform={"groups": groups, "readout": "bits"})
+    tables["signal"], tables["simulation"] = [tables["signal"][0] | {"range": "300 pT"}], {}
+    (k,) = dfs_pulses.plan(tables).vertices
+    own = k * np.linspace(-1, 1, 6) * 200 * PER_PT / 10
+    phase, bits = (
+        generator.integers(16, size=4000) * np.pi / 16,
+        generator.integers(2, size=(4000, 6)),
+    )
+    for group in groups:
+        mean = 0.7 * np.cos(len(group) * phase + own[group].sum())
+        bits[:, group[0]] = (
+            bits[:, group[1:]].sum(1) + (generator.random(4000) > (1 + mean) / 2)
+        ) % 2
+    np.savetxt("scan.csv", np.column_stack([phase, bits]), header="phase q0 q1 q2 q3 q4 q5")
+    result = dfs_pulses.import_shots(tables, "scan.csv")
+    assert abs(result.estimate["gradient"] - 200) < 4 * result.std["gradient"] < 50
+    assert result.reliable
+    np.savetxt("pi.csv", np.column_stack([phase / np.pi, bits]), header="phase q0 q1 q2 q3 q4 q5")
+    with pytest.raises(InputError, match=r"phase \(pi\)"):
+        dfs_pulses.import_shots(tables, "pi.csv")
 
 
 def scan(offset, phases, generator, contrast=0.9):
@@ -110,29 +173,50 @@ def test_counted_shots_look_like_no_drift():
     assert (result.shots, result.health) == (8000, {})
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="the measured scans carry no licence to ship them")
+def measured_ions(chop, **platform):
+    sensitivity = ["33.6 GHz/T", "67.2 GHz/T", "33.6 GHz/T"]
+    return {
+        "array": {"unit": "um", "positions": [-4.9, 0, 4.9]},
+        "signal": [{"name": "q", "profile": "x**2 / 2", "unit": "pT/um^2", "range": "7 pT/um^2"}],
+        "noise": [{"name": "constant", "profile": "1"}, {"name": "gradient", "profile": "x"}],
+        "sensing": {"time": "80 ms", "chop": chop},
+        "platform": {"preset": "ca40", "sensitivity": sensitivity, **platform},
+    }
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("name", "contrast", "offset", "std"),  # by binomial likelihood
+    [
+        ("ghz-level1", 0.4524, 0.5219, 0.0458),
+        ("ghz-level2", 0.3595, 1.8497, 0.0595),
+        ("ghz-level3", 0.4408, 2.7669, 0.0475),
+        ("product-level1", 0.1411, 0.4121, 0.1503),
+        ("product-gaps", 0.1323, -0.2577, 0.1656),
+    ],
+)
+def test_each_measured_scan_gives_its_offset_and_no_false_alarm(name, contrast, offset, std):
+    state = (
+        {"contrast": 0.14, "preparation": "product"} if "product" in name else {"contrast": 0.41}
+    )
+    result = dfs_pulses.import_shots(measured_ions(False, **state), DATA / f"{name}.csv")
+    assert result.estimate["q"] * SLOPE == pytest.approx(offset, abs=0.002)
+    assert result.std["q"] * SLOPE == pytest.approx(std, rel=0.07)
+    assert result.contrast == pytest.approx([contrast], abs=0.006)
+    assert result.health == {}
+
+
+@needs_data
 def test_measured_scans_give_the_field_that_their_offsets_imply():
     """The reference offsets are 0.5219 ± 0.0458 and 1.8497 ± 0.0595, by binomial likelihood."""
     levels = [np.loadtxt(DATA / f"ghz-level{n}.csv", delimiter=",", skiprows=1) for n in (1, 2)]
     rows = np.vstack([np.insert(level, 0, on, axis=1) for on, level in enumerate(levels)])
     np.savetxt("both.csv", rows, header="source phase q0 q1 q2")
-    tables = {
-        "array": {"unit": "um", "positions": [-4.9, 0, 4.9]},
-        "signal": [{"name": "q", "profile": "x**2 / 2", "unit": "pT/um^2", "range": "5 pT/um^2"}],
-        "noise": [{"name": "constant", "profile": "1"}, {"name": "gradient", "profile": "x"}],
-        "sensing": {"time": "80 ms", "chop": True},
-        "platform": {
-            "preset": "ca40",
-            "sensitivity": ["33.6 GHz/T", "67.2 GHz/T", "33.6 GHz/T"],
-            "contrast": 0.41,
-        },
-    }
-    result = dfs_pulses.import_shots(tables, "both.csv")
-    slope = 2 * np.pi * 33.6e-3 * 0.08 * 4.9**2
-    assert result.estimate["q"] * slope == pytest.approx(1.8497 - 0.5219, abs=0.005)
-    assert result.std["q"] * slope == pytest.approx(np.hypot(0.0458, 0.0595), rel=0.05)
+    result = dfs_pulses.import_shots(measured_ions(True, contrast=0.41), "both.csv")
+    assert result.estimate["q"] * SLOPE == pytest.approx(1.8497 - 0.5219, abs=0.005)
+    assert result.std["q"] * SLOPE == pytest.approx(np.hypot(0.0458, 0.0595), rel=0.05)
     assert result.reliable
-    assert "Fringes" in dfs_pulses.report(result.file).read_text("utf-8")
+    assert "fringes" in dfs_pulses.figures(result)
 
 
 @pytest.mark.parametrize(
