@@ -172,7 +172,7 @@ def test_a_field_and_a_frequency_are_added_as_shifts():
 def test_the_measured_field_leaves_out_what_is_not_fixed():
     tables = ion_pair()
     tables["signal"].append({"name": "common", "values": [1, 1], "unit": "pT"})
-    tables["sensing"]["weights"] = [1, 0]
+    tables["objective"] = {"weights": [1, 0]}
     result, figure = measured_field(tables)
     assert "without common" in figure.get_suptitle()
     shown = drawn(figure.axes[0], "estimate").get_ydata()
