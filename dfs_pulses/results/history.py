@@ -190,7 +190,8 @@ class _Bins:
     """A series from the logged estimates.
 
     That of a wandering signal is its present value. That of a steady one is a running mean, so each
-    shot's own part in it is the change of that mean times the shots so far.
+    shot's own part in it is the change of that mean times the shots that the mean is worth. Those
+    are fewer than were taken, since a ladder's first shots say little.
     """
 
     def __init__(self, result: Result) -> None:
@@ -199,7 +200,7 @@ class _Bins:
         self._bins, signals = min(bins, result.shots), len(self._steady)
         self._sums, self._counts = np.zeros((2, self._bins, signals))
         self._times, self._shots, self._valid_times, self._valid_shots = np.zeros((4, self._bins))
-        self._valid, self._total, self._settled = (
+        self._valid, self._deviation, self._settled = (
             0,
             np.zeros((1, signals)),
             np.zeros((1, signals), bool),
@@ -214,20 +215,22 @@ class _Bins:
         place = (block.first + np.arange(len(block.time))) * self._bins // result.shots
         so_far = self._valid + np.cumsum(block.valid)[:, None]
         deviation = block.estimate - result.assessment.conclusion.value
-        totals = deviation * so_far
         usual = np.where(
             self._steady, self._shot_std / np.maximum(so_far, 1) ** 0.5, self._tracking_std
         )
         settled = block.std < _SETTLED * usual
         counted = settled & np.concatenate([self._settled, settled[:-1]]) & block.valid[:, None]
-        parts = np.where(self._steady, np.diff(totals, axis=0, prepend=self._total), deviation)
+        before = np.concatenate([self._deviation, deviation[:-1]])
+        worth = (self._shot_std / block.std) ** 2
+        parts = np.where(self._steady, before + (deviation - before) * worth, deviation)
         np.add.at(self._sums, place, np.where(counted, parts, 0))
         np.add.at(self._counts, place, counted)
         np.add.at(self._times, place, block.time)
         np.add.at(self._shots, place, 1)
         np.add.at(self._valid_times, place, block.time * block.valid)
         np.add.at(self._valid_shots, place, block.valid * 1.0)
-        self._valid, self._total, self._settled = int(so_far[-1, 0]), totals[-1:], settled[-1:]
+        self._valid, self._settled = int(so_far[-1, 0]), settled[-1:]
+        self._deviation = deviation[-1:]
 
     def series(self) -> Series:
         starts = np.unique(np.arange(_PIECES) * self._bins // _PIECES)

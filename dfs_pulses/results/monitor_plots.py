@@ -105,7 +105,8 @@ def _shares(
     starts = _pieces(record, np.median(weight.sum(axis=0)) * _PIECE_ERROR**2)
     marked = [shot for span in marked_shots(result) for shot in (span.start, span.stop)]
     cuts = np.abs(record.edges - np.array(marked)[:, None]).argmin(axis=1)
-    starts = np.union1d(starts, cuts[cuts < record.stretches])
+    is_clear = np.abs(starts[:, None] - cuts) > record.stretches / len(starts) / 2  # no slivers
+    starts = np.unique([0, *starts[is_clear.all(axis=1)], *cuts[cuts < record.stretches]])
     along, weight = np.add.reduceat(along, starts), np.add.reduceat(weight, starts)
     weight = np.where(weight > _USELESS_ERROR**-2, weight, np.nan)
     return _times(result, history, starts), along / weight, weight**-0.5

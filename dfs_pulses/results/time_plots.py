@@ -52,10 +52,10 @@ def finish_time_axes(axes: Any, timeline: Timeline) -> None:
         first = axis is axes[0]  # only its legend explains the marks
         for number, span in enumerate(timeline.pauses):
             text = "pause" * (first and not number)
-            axis.axvspan(*span, fc="w", ec="0.85", hatch="..", lw=0, zorder=2.2, label=text)
+            axis.axvspan(*span, fc="w", ec="0.55", ls=":", zorder=2.2, label=text)
         for number, span in enumerate(timeline.excluded):
             text = "excluded" * (first and not number)
-            axis.axvspan(*span, fc="#88888855", ec="0.55", hatch="//", zorder=2.3, label=text)
+            axis.axvspan(*span, fc="#88888855", ec="0.55", zorder=2.3, label=text)
         for row, (kind, spans) in enumerate(timeline.findings.items()):
             colour, low = _FINDING_COLOURS[row % len(_FINDING_COLOURS)], 1 + row * _BAR
             for number, span in enumerate(spans):
