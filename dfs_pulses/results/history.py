@@ -90,6 +90,12 @@ class Timeline:
     pauses: list[Floats]
     findings: dict[str, list[Floats]]
 
+    def outside_pauses(self, times: Floats) -> Floats:
+        """A stretch may span a pause. Its point then goes to the pause's start, not into it."""
+        for start, end in self.pauses:
+            times = np.where((start < times) & (times < end), start, times)
+        return times
+
 
 @dataclass(frozen=True)
 class History:

@@ -59,10 +59,14 @@ def contrast_figure(result: Result, history: History) -> Figure:
     has_many = len(fringes) > 1
     figure, axes = panels(1 + has_many, height=_height(len(fringes)), sharex=True)
     relative = "contrast / expected"
+
+    def middles(times: Floats, offset: float = 0.0) -> Floats:
+        return history.timeline.outside_pauses(times[:-1] + (0.5 + offset) * np.diff(times))
+
     if has_many:
         together = (x.sum(axis=1, keepdims=True) for x in (along, weight))
         times, share, std = _shares(result, history, *together)
-        _points(axes[0], times, share[:, 0], std[:, 0], 1.0, "k", "all fringes together")
+        _points(axes[0], middles(times), share[:, 0], std[:, 0], 1.0, "k", "all fringes together")
         axes[0].set(ylabel=relative, ylim=(-0.4, 1.6))
     times, share, std = _shares(result, history, along[:, fringes], weight[:, fringes])
     names = [fringe_name(record.model, fringe) for fringe in fringes]
@@ -72,7 +76,7 @@ def contrast_figure(result: Result, history: History) -> Figure:
         for index, size in enumerate(expected[fringes]):
             value, error = share[:, index] * size, std[:, index] * size
             offset = 0.15 * (index - (len(fringes) - 1) / 2)  # so that no bar hides another
-            _points(axes[-1], times, value, error, size, f"C{index}", names[index], offset)
+            _points(axes[-1], middles(times, offset), value, error, size, f"C{index}", names[index])
         axes[-1].set(ylabel="contrast", ylim=np.array([-0.4, 1.6]) * expected[fringes].max())
     finish_time_axes(axes, history.timeline)
     return figure
@@ -113,17 +117,9 @@ def _shares(
 
 
 def _points(
-    axis: Any,
-    times: Floats,
-    value: Floats,
-    std: Floats,
-    expected: float,
-    colour: str,
-    text: str,
-    offset: float = 0.0,
+    axis: Any, times: Floats, value: Floats, std: Floats, expected: float, colour: str, text: str
 ) -> None:
-    middles = times[:-1] + (0.5 + offset) * np.diff(times)
-    axis.errorbar(middles, value, std, fmt="o", ms=3.5, lw=1, color=colour, label=text)
+    axis.errorbar(times, value, std, fmt="o", ms=3.5, lw=1, zorder=3, color=colour, label=text)
     axis.axhline(expected, color=colour, lw=0.8, ls=":")
     axis.axhline(0, color="0.8", lw=0.8, zorder=0)
 

@@ -30,7 +30,8 @@ def course_figure(result: Result, history: History) -> Figure:
         else:
             value, std = series.piece_value[:, index], series.piece_std[:, index]
             text = "each stretch, ± 1 standard error"
-            axis.errorbar(series.piece_time / seconds, value, std, fmt="o", ms=4, label=text)
+            time = history.timeline.outside_pauses(series.piece_time / seconds)
+            axis.errorbar(time, value, std, fmt="o", ms=4, zorder=3, label=text)
             axis.axhline(result.estimate[signal.name], color="C1", lw=1, label="all shots")
         if result.simulated:
             axis.plot(log.time / seconds, log.truth[:, index], "k--", lw=0.8, label="truth")

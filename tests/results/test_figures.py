@@ -90,6 +90,9 @@ def test_a_pause_changes_no_allan_deviation_and_is_marked():
     assert deviation[:4] == pytest.approx(per_shot / np.sqrt(seconds[:4] / 0.125), rel=0.2)
     (pause,) = past.timeline.pauses
     assert pause * 3600 == pytest.approx([251.25, 36_251.25], abs=0.1)
+    for plot in monitor_plots.contrast_figure, time_plots.course_figure:
+        hours = np.array(plot(result, past).axes[0].lines[0].get_xdata(), float)
+        assert not ((hours > pause[0]) & (hours < pause[1])).any()
 
 
 def test_a_dark_ion_shows_in_its_shaded_stretch_and_a_failed_gate_in_its_marked_one():

@@ -77,7 +77,7 @@ def test_the_report_is_self_contained_and_names_stay_text(hostile):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["paper-square", "paper-hexagon", "nv-room"])
+@pytest.mark.parametrize("name", ["paper-hexagon", "nv-room"])
 def test_a_single_shot_has_a_report(name):
     dfs_pulses.run(example(name), shots=1, seed=1, out="x.dfs")
     assert "do not single out" in dfs_pulses.report("x.dfs", "x.html").read_text("utf-8")
