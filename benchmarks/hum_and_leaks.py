@@ -16,6 +16,7 @@ from labs import ion_pair, percent
 import dfs_pulses
 
 EXAMPLES = Path(__file__).parents[1] / "configs"
+POOR_GATES = {"gate_error": 0.15, "groups": "auto"}
 
 
 def far_sources(mean_std, **changes):
@@ -26,7 +27,7 @@ def far_sources(mean_std, **changes):
 
 
 def slow():
-    """The far sources move over a fiftieth of the campaign, and so do not average out."""
+    """The far sources move over a thirtieth of the campaign, and so do not average out."""
     tables = far_sources("0 nT")
     for noise in tables["noise"]:
         noise["correlation_time"] = "2 s"
@@ -64,8 +65,9 @@ def in_phase(tables):
 
 CASES = {
     "leak": lambda: far_sources("0 nT"),
-    "leaking_groups": lambda: far_sources("0 nT", platform={"gate_error": 0.15, "groups": "auto"}),
+    "leaking_groups": lambda: far_sources("0 nT", platform=POOR_GATES),
     "steady_parts": lambda: far_sources("0.3 nT"),
+    "steady_parts_groups": lambda: far_sources("0.3 nT", platform=POOR_GATES),
     "slow": slow,
     "trigger": lambda: triggered("10 nT"),
     "trigger_one_cycle": lambda: triggered("0.3 nT", cycles=1),

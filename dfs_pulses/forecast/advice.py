@@ -13,7 +13,7 @@ from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.vertices import Objective, Vertex
 from dfs_pulses.experiment.vertices.leaks import could_leak, may_leak
 from dfs_pulses.forecast.baselines import objective_of, planned_vertices
-from dfs_pulses.forecast.merit import Costs, problem_of, ratio
+from dfs_pulses.forecast.merit import Costs, ratio
 from dfs_pulses.sequencing.schedule import sequencer_for
 
 _GAIN_FOR_GROUPS = 1.5  # a smaller factor in lab time is not worth another way to prepare the array
@@ -51,9 +51,9 @@ def _on_groups(experiment: Experiment, merit: float) -> Iterator[str]:
         yield (
             f"The array is past its best size: each of its {config.qubits} sensors costs the GHZ "
             'state contrast. With platform.groups = "auto", a shot would hold about '
-            f"{count} GHZ group{'s' * (count > 1)} of {size} sensors, and reach the same error about "
-            f"{_rough(gain)} times sooner. That needs a gate that can address any of the sensors; "
-            "otherwise list fixed `groups`."
+            f"{count} GHZ group{'s' * (count > 1)} of {size} sensors, and reach the same error "
+            f"about {_rough(gain)} times sooner. That needs a gate that can address any of the "
+            "sensors; otherwise list fixed `groups`."
         )
 
 
@@ -82,11 +82,8 @@ def _gain(
     if merit * other.share < least * other.floor():
         return 1.0, []
     vertices, rates = other.runs(quick=True)
-    problem = problem_of(experiment.config, other.admitted)
-    now = Costs(experiment.sequencer).log_cost(*planned_vertices(experiment), other.time)
-    return ratio(
-        now, Costs(other.sequencer, problem).log_cost(vertices, rates, other.time)
-    ), vertices
+    now = Costs(objective_of(experiment)).in_campaign(*planned_vertices(experiment), measured=False)
+    return ratio(now, Costs(other).in_campaign(vertices, rates, measured=False)), vertices
 
 
 def _rough(factor: float) -> str:

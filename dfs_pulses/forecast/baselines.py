@@ -1,6 +1,5 @@
 """How two simpler ways to measure compare with a plan. docs/baselines.md explains each figure."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from dfs_pulses.experiment.vertices import Objective, Vertex
 from dfs_pulses.forecast.best_time import best_time
 from dfs_pulses.forecast.merit import Costs, ratio
 from dfs_pulses.forecast.unentangled import unentangled_cost
-from dfs_pulses.planning.problem import NotEstimableError, reduce
+from dfs_pulses.planning.design import in_turn
 
 
 @dataclass(frozen=True)
@@ -62,13 +61,13 @@ def forecast(experiment: Experiment, cost: float) -> Forecast:
     """
     config, sequencer = experiment.config, experiment.sequencer
     vertices, rates = planned_vertices(experiment)
-    objective, costs = objective_of(experiment), Costs(sequencer)
+    objective = objective_of(experiment)
+    costs = Costs(objective)
     unentangled, is_bound = unentangled_cost(
         config, sequencer, np.array(experiment.record.vertices), _own_readouts(experiment)
     )
     if len(config.signals) > 1:
-        own = costs.log_cost(vertices, rates, objective.time, config.platform.contrast)
-        cost *= _one_at_a_time(objective, own)
+        cost *= _one_at_a_time(objective, costs.in_campaign(vertices, rates, measured=True))
     return Forecast(
         best_time(sequencer, costs, vertices, rates), unentangled / objective.share, is_bound, cost
     )
@@ -84,19 +83,11 @@ def _own_readouts(experiment: Experiment) -> Floats:
 
 def _one_at_a_time(objective: Objective, log_cost: float) -> float:
     """How many times longer than the plan, of that `log_cost`, the runs for single signals take."""
-    sequencer, config = objective.sequencer, objective.sequencer.config
-    weights = np.diag(config.weights)
-    weighted, ratios = np.flatnonzero(weights), []
-    for index in weighted.tolist():
-        try:
-            alone = replace(objective, only=index, share=objective.share / len(weighted))
-            vertices, rates = alone.runs()
-        except NotEstimableError:
-            return math.inf
-        problem = reduce(
-            config.signal_coupling[[index]] / 2, np.zeros((0, config.qubits)), np.eye(1)
-        )
-        costs = Costs(sequencer, problem)
-        found = costs.log_cost(vertices, rates, objective.time, config.platform.contrast)
-        ratios.append(ratio(found, log_cost))
-    return float(np.sqrt(weights[weighted] * ratios).sum() ** 2)
+    weights = np.array(objective.sequencer.config.weights)
+    share = objective.share / np.count_nonzero(weights.diagonal())
+
+    def alone(index: int) -> float:
+        single = replace(objective, only=index, share=share)
+        return ratio(Costs(single).in_campaign(*single.runs(), measured=True), log_cost)
+
+    return in_turn(weights, alone)[0]

@@ -31,7 +31,7 @@ def best_time(
     @cache
     def log_cost(time: float) -> float:
         try:
-            return min(costs.log_cost(vertices, rates, time), _UNPLAYABLE)
+            return min(costs.at_time(vertices, rates, time), _UNPLAYABLE)
         except InputError:  # a lock-in train does not fit every number of periods
             return _UNPLAYABLE
 

@@ -9,27 +9,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dfs_pulses.arrays import Bools, Floats
-from dfs_pulses.config import Config
+from dfs_pulses.arrays import Floats
 from dfs_pulses.estimation.readout import Readout
 from dfs_pulses.experiment.grouping import Grouping
-from dfs_pulses.experiment.vertices import Vertex
-from dfs_pulses.experiment.vertices.leaks import may_leak
+from dfs_pulses.experiment.vertices import Objective, Vertex
 from dfs_pulses.planning.polytope import TOLERANCE, row_space
-from dfs_pulses.planning.problem import Problem, reduce
+from dfs_pulses.planning.problem import Problem
 from dfs_pulses.planning.rates import outside
 from dfs_pulses.sequencing.contrast import best_run, predict_groups
-from dfs_pulses.sequencing.schedule import Sequencer
 
 _FAINTEST = -55.0  # log of the least information beside the best run's; rounding would hide less
 _MOST_LOG_RATIO = 700.0  # more would overflow
-
-
-def problem_of(config: Config, leaks: Bools | None = None) -> Problem:
-    """The planning problem for a window of one second, if these sources or the config's leak."""
-    # The planner's phase is 2 αᵀ S k, so its S is half of the coupling.
-    cancelled = config.noise_coupling[~(may_leak(config) if leaks is None else leaks)]
-    return reduce(config.signal_coupling / 2, cancelled, np.array(config.weights))
 
 
 def ratio(log_cost: float, other: float) -> float:
@@ -38,29 +28,48 @@ def ratio(log_cost: float, other: float) -> float:
 
 
 class Costs:
-    """Schedules runs on a sequencer, and rates them by their predicted contrast and readout.
+    """Schedules runs for an `objective`, and rates them by their predicted contrast and readout."""
 
-    `problem` is the config's own unless another is given.
-    """
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self._sequencer = objective, objective.sequencer
+        self._problem, self._readout = (
+            objective.problem(),
+            Readout.of(self._sequencer.config.platform),
+        )
 
-    def __init__(self, sequencer: Sequencer, problem: Problem | None = None) -> None:
-        self._sequencer, self._problem = sequencer, problem or problem_of(sequencer.config)
-        self._readout = Readout.of(sequencer.config.platform)
+    def in_campaign(self, vertices: Sequence[Vertex], rates: Floats, measured: bool) -> float:
+        """The log cost with the bias of leaks, and if `measured`, with any `platform.contrast`."""
+        objective = self._objective
+        contrast = self._sequencer.config.platform.contrast if measured else None
+        return self._log_cost(vertices, rates, objective.time, contrast, objective.biasing_shifts)
 
-    def log_cost(
-        self, vertices: Sequence[Vertex], rates: Floats, time: float, contrast: float | None = None
+    def at_time(self, vertices: Sequence[Vertex], rates: Floats, time: float) -> float:
+        """The log cost without a bias, which grows with the window just as the signals do."""
+        return self._log_cost(vertices, rates, time, None, self._objective.biasing_shifts[:0])
+
+    def _log_cost(
+        self,
+        vertices: Sequence[Vertex],
+        rates: Floats,
+        time: float,
+        contrast: float | None,
+        shifts: Floats,
     ) -> float:
-        """Infinite if they cannot fix all that is weighted. A `contrast` replaces the predicted."""
+        """Infinite if the vertices cannot fix all that is weighted."""
         sequencer, config = self._sequencer, self._sequencer.config
         # Where all runs keep the same contrast, scheduling one of them is enough.
-        alike = not (sequencer.runs_differ or config.platform.groups or may_leak(config).any())
+        alike = not (
+            sequencer.runs_differ or config.platform.groups or self._objective.biasing_shifts.size
+        )
         scheduled = [vertices[int(rates.argmax())]] if alike else vertices
         played = [self._played(vertex, time, contrast) for vertex in scheduled]
         played *= len(vertices) // len(scheduled)
         information = [math.log(rate) + own for rate, (own, _) in zip(rates, played, strict=True)]
         runs = np.vstack([vertex.k_by_group for vertex in vertices])
         seconds = rates @ [length for _, length in played]
-        return _log_merit(self._problem, runs, np.concatenate(information)) + math.log(seconds)
+        return _log_merit(self._problem, runs, np.concatenate(information), shifts) + math.log(
+            seconds
+        )
 
     def _played(self, vertex: Vertex, time: float, contrast: float | None) -> tuple[Floats, float]:
         """(G,) the log of each group's information for a unit of coupling, and a shot's seconds."""
@@ -75,8 +84,8 @@ class Costs:
         return 2 * log_contrast + others, sequencer.lab_time(run)
 
 
-def _log_merit(problem: Problem, runs: Floats, log_information: Floats) -> float:
-    """log tr(W F⁻¹) of the k of each group in `runs` (L, n), each with its `log_information`."""
+def _log_merit(problem: Problem, runs: Floats, log_information: Floats, shifts: Floats) -> float:
+    """log(tr(W F⁻¹) + the weighted bias of `shifts` (·, n)), for the groups' k in `runs` (L, n)."""
     points = runs @ problem.signal.T
     seen = np.linalg.norm(points, axis=1) > TOLERANCE
     if not seen.any() or np.abs(outside(problem.needed, points[seen])).max() > 1e3 * TOLERANCE:
@@ -85,4 +94,6 @@ def _log_merit(problem: Problem, runs: Floats, log_information: Floats) -> float
     amplitudes = np.exp(np.maximum(log_information - best, _FAINTEST) / 2)
     inverse_root = np.linalg.pinv(amplitudes[:, None] * points @ span.T, rcond=0)
     errors = inverse_root.T @ span @ problem.target
-    return float(math.log(problem.scale) + np.log(np.sum(errors**2)) - best)
+    bias = errors.T @ (amplitudes[:, None] * runs @ shifts.T)
+    total = np.logaddexp(np.log(np.sum(errors**2)) - best, np.log(np.sum(bias**2) + 1e-300))
+    return float(math.log(problem.scale) + total)

@@ -17,7 +17,7 @@ from dfs_pulses.forecast.baselines import Forecast, forecast
 from dfs_pulses.forecast.budget import Budget, averaging_time, cure, largest_phases, stated_loads
 from dfs_pulses.forecast.locked_hum import miscounts
 from dfs_pulses.forecast.rehearsal import shots_until
-from dfs_pulses.forecast.shared_noise import shared_covariance
+from dfs_pulses.forecast.shared_noise import shared_variances
 
 _SHOTS_TO_SEE = 50  # at a contrast of 1, for a fringe to stand five standard errors out
 _MINOR_RATE = 0.01  # of the largest: a vertex that is played less is not waited for
@@ -51,7 +51,13 @@ class Outlook:
     @cached_property
     def covariance(self) -> Floats:
         """Of the estimate, per shot."""
-        return self._apart + shared_covariance(self.experiment, self._response)
+        return self._apart * np.sqrt(np.outer(self._crowding, self._crowding))
+
+    @cached_property
+    def _crowding(self) -> Floats:
+        """(s,) how many times shared noise raises the variances. It never lowers an error bar."""
+        shared = shared_variances(self.experiment, self._response)
+        return np.asarray(1 + np.maximum(shared, 0) / np.maximum(np.diag(self._apart), 1e-300))
 
     @property
     def merit(self) -> float:
@@ -107,7 +113,7 @@ class Outlook:
     @cached_property
     def warm_up(self) -> int:
         """The shots until the fringes stand out and every rung of the ladder is climbed."""
-        return shots_until(self.experiment, np.full(len(self.covariance), np.inf))
+        return shots_until(self.experiment, np.full(len(self._apart), np.inf))
 
     @property
     def _shots_to_see(self) -> float:
@@ -122,11 +128,7 @@ class Outlook:
     def shots_for(self, errors: Mapping[str, float]) -> int:
         """Until a run stops with statistical errors this small, by signal name."""
         wanted = np.array([errors.get(name, np.inf) for name in self.experiment.config.names])
-        # Error bars grow with noise that groups share, but never shrink with it.
-        crowding = np.maximum(
-            1, np.diag(self.covariance) / np.maximum(np.diag(self._apart), 1e-300)
-        )
-        return shots_until(self.experiment, wanted**2 / crowding)
+        return shots_until(self.experiment, wanted**2 / self._crowding)
 
     def shots_to_plan_for(self, errors: Mapping[str, float]) -> int | None:
         """The `shots` for `design` that suit this target, or None if no leak depends on them."""

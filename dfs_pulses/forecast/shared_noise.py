@@ -1,7 +1,5 @@
 """Noise that reaches several groups of a shot, and so makes them err together."""
 
-from itertools import combinations_with_replacement
-
 import numpy as np
 
 from dfs_pulses.arrays import Floats
@@ -21,13 +19,13 @@ def leaked_phases(experiment: Experiment) -> Floats:
     return np.asarray(experiment.exposure[model.longest] @ config.noise_coupling.T * rms)
 
 
-def shared_covariance(experiment: Experiment, response: Floats) -> Floats:
-    """(s, s) what that adds to the amplitudes' covariance per shot, for their `response` (s, L).
+def shared_variances(experiment: Experiment, response: Floats) -> Floats:
+    """(s,) what that adds to the amplitudes' variances per shot, for their `response` (s, L).
 
     Groups whose phases have the covariance σ measure them with the covariance sinh σ, as in
     `planning.ContrastModel.phase_covariance`. Its linear part is taken from the flips as played.
     """
-    model, total = experiment.model, np.zeros((len(response), len(response)))
+    model, total = experiment.model, np.zeros(len(response))
     leaked = leaked_phases(experiment)
     for fringes in (x.fringes[-1] for x in model.signal_ladders if x.fringes.shape[1] > 1):
         rows = np.searchsorted(model.longest, fringes)
@@ -35,13 +33,13 @@ def shared_covariance(experiment: Experiment, response: Floats) -> Floats:
         np.fill_diagonal(shared, 0)
         linear = [_linear(experiment, run, own) for run in experiment.runs[fringes[0]].values()]
         phases = 1 + (model.reference[fringes[0]] >= 0)  # a reference errs as much
-        covariance = np.mean(linear, axis=0) + own @ (np.sinh(shared) - shared) @ own.T
-        total += covariance * phases / model.rate[fringes[0]]
+        beyond = np.diag(own @ (np.sinh(shared) - shared) @ own.T)
+        total += (np.mean(linear, axis=0) + beyond) * phases / model.rate[fringes[0]]
     return total
 
 
 def _linear(experiment: Experiment, run: Run, response: Floats) -> Floats:
-    """(s, s) the covariance of `response` (s, G) times the phases, less each group's own part."""
+    """(s,) the variances of `response` (s, G) times the phases, less each group's own part."""
     config, groups = experiment.config, len(run.groups)
     inside = membership(run.groups, config.qubits)
     whole = Timeline(run.filter, np.zeros(config.qubits, dtype=int), 1)
@@ -57,10 +55,4 @@ def _linear(experiment: Experiment, run: Run, response: Floats) -> Floats:
         )
         return float(of_noise + np.sum(np.abs(swings @ weights) ** 2) / 2 - weights**2 @ own)
 
-    # A covariance follows from the variances of the sum and of the difference.
-    sizes = np.maximum(np.linalg.norm(response, axis=1), 1e-300)
-    unit, covariance = response / sizes[:, None], np.zeros((len(response), len(response)))
-    for i, j in combinations_with_replacement(range(len(unit)), 2):
-        covariance[i, j] = (variance(unit[i] + unit[j]) - variance(unit[i] - unit[j])) / 4
-        covariance[j, i] = covariance[i, j]
-    return np.asarray(covariance * np.outer(sizes, sizes))
+    return np.array([variance(weights) for weights in response])

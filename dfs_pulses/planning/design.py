@@ -1,6 +1,6 @@
 """The best sequential GHZ strategy for a figure of merit, and the baseline to compare it with."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,19 +81,19 @@ def one_at_a_time(
     smaller polytope than the DFS, and `lower_bound` holds for designs of this kind only.
     """
     signal, noise, weights = checked_problem(signal, noise, weights)
-    weighted = np.flatnonzero(weights.diagonal())
     parts = []
-    for i in weighted:
-        others = np.vstack([noise, np.delete(signal, i, axis=0)])
-        try:
-            parts.append(best_design(reduce(signal[[i]], others, np.eye(1)), efficiency))
-        except NotEstimableError:
-            return None
-    # The estimates are independent, so the merit is Σ W_ii merit_i / rate_i.
-    weight = weights.diagonal()[weighted]
-    merits = np.array([part.merit for part in parts])
-    shares = np.sqrt(weight * merits)
-    rates = np.maximum(shares / shares.sum(), MIN_RATE)
+
+    def alone(index: int) -> float:
+        others = np.vstack([noise, np.delete(signal, index, axis=0)])
+        parts.append(best_design(reduce(signal[[index]], others, np.eye(1)), efficiency))
+        return parts[-1].merit
+
+    merit, shares = in_turn(weights, alone)
+    if merit == np.inf:
+        return None
+    weighted = np.flatnonzero(weights.diagonal())
+    weight, merits = weights.diagonal()[weighted], np.array([part.merit for part in parts])
+    rates = np.maximum(shares, MIN_RATE)
     rates /= rates.sum()
     variances = np.zeros(len(signal))
     variances[weighted] = merits / rates
@@ -107,6 +107,20 @@ def one_at_a_time(
         covariance=np.diag(variances),
         estimable=variances > 0,
     )
+
+
+def in_turn(weights: Floats, alone: Callable[[int], float]) -> tuple[float, Floats]:
+    """The least cost of measuring the weighted signals one at a time, and each one's share of it.
+
+    `alone` gives the cost of a signal by its number. If it cannot be estimated, the cost is
+    infinite. The estimates are independent, so Σ W_ii cost_i / share_i is minimised.
+    """
+    weighted = np.flatnonzero(weights.diagonal()).tolist()
+    try:
+        roots = np.sqrt([weights[index, index] * alone(index) for index in weighted])
+    except NotEstimableError:
+        return np.inf, np.zeros(0)
+    return float(roots.sum() ** 2), roots / roots.sum()
 
 
 def checked_problem(

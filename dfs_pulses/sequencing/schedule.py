@@ -82,7 +82,7 @@ class Sequencer:
         self._run_of = lru_cache(_KEPT_RUNS)(self._new_run)
         self._flips = self.flips_for(None)
         self.preparation = self._flips.preparation
-        self.waveform_factor = self.gain = self._flips.waveform_factor
+        self.waveform_factor = self._flips.waveform_factor
         self.shortest_time = self._flips.shortest_time
         self.flip_axes = XY8 if config.frequency else (0,)
         self.one_at_a_time = controls.one_at_a_time

@@ -104,7 +104,9 @@ def test_a_lone_sensor_lets_in_as_much_noise_as_pays(noise, rms):
     plan = dfs_pulses.plan(tables)
     phase = SLOPE * (rms or 6 * np.sinc(50 * T) / np.sqrt(2))
     assert abs(plan.vertices[0, 0]) == pytest.approx(1 / phase, rel=0.08)
-    assert plan.merit == pytest.approx(4 * np.e * (phase / SLOPE) ** 2, rel=0.2)  # J₀ is no Gaussian
+    assert plan.merit == pytest.approx(
+        4 * np.e * (phase / SLOPE) ** 2, rel=0.2
+    )  # J₀ is no Gaussian
     assert plan.experiment.record.lower_bound <= plan.merit * (1 + 1e-6)
 
 

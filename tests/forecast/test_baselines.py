@@ -271,6 +271,12 @@ def test_one_signal_at_a_time_gets_groups_of_its_own():
     assert forecast(tables).one_at_a_time == math.inf
 
 
+def test_one_signal_at_a_time_cannot_win_by_a_bias_that_it_lets_in():
+    noises = {0: {}, 3: {"std": "0.1 nT", "mean_std": "0.5 nT"}}
+    tables = array([-1, -0.7, -0.1, 0.3, 0.8, 1], (1, 2), noises)
+    assert 0.99 < forecast(tables).one_at_a_time / cost_of(tables) < 3
+
+
 def test_the_best_time_of_groups_is_that_of_their_own_size():
     tables = array([-2, -1, 1, 2], [1], {0: {}}, coherence_time="40 ms", groups=[[0, 3], [1, 2]])
     assert forecast(tables).best_time == pytest.approx(40e-3 / 4, rel=0.02)

@@ -12,7 +12,7 @@ from dfs_pulses.experiment.vertices.leaks import could_leak, may_leak, unknown_m
 from dfs_pulses.experiment.vertices.runs import RunPair, Vertex, run_pair
 from dfs_pulses.experiment.vertices.smooth import SmoothContrast
 from dfs_pulses.planning import ContrastModel, GroupDesign, merit_floor, optimize_groups
-from dfs_pulses.planning.problem import NotEstimableError
+from dfs_pulses.planning.problem import NotEstimableError, Problem, reduce
 from dfs_pulses.sequencing.schedule import Sequencer
 
 _LEAST_CONTRAST_SHARE = 1e-40  # of the model's, so that no vertex has an efficiency of zero
@@ -67,9 +67,14 @@ class Objective:
         per_second = self.sequencer.lengths_differ
         return self._runs(self._search(per_second), per_second)
 
+    def problem(self) -> Problem:
+        """The signals, their weights and the noise that must cancel, for a window of one second."""
+        signal, noise, weights = self._arrays
+        return reduce(signal / (2 * self._smooth.half_exposure), noise, weights)
+
     def floor(self) -> float:
         """A merit per shot that no allowed plan can beat, found without a search."""
-        return merit_floor(*self._problem, **self._rules, contrast=self._smooth.ceiling)
+        return merit_floor(*self._arrays, **self._rules, contrast=self._smooth.ceiling)
 
     def pair(self, vertex: Vertex, time: float) -> RunPair:
         """The runs that play a vertex for `time` seconds in this campaign."""
@@ -82,7 +87,17 @@ class Objective:
         config = self.sequencer.config
         return unknown_means(config, (self.shots or config.run.shots) * self._usual_length)
 
+    @cached_property
+    def biasing_shifts(self) -> Floats:
+        """(leaking sources, n) the rms steady shift in rad/s, times the root of the shots."""
+        shifts = self.sequencer.config.noise_coupling[self._leaks] * self._steady_rms[:, None]
+        return np.asarray(shifts * self._campaign**0.5)
+
     # What the planner is told
+
+    @property
+    def _steady_rms(self) -> Floats:
+        return np.asarray(np.hypot(self.unknown_means, self._smooth.strengths.locked)[self._leaks])
 
     @cached_property
     def _leaks(self) -> Bools:
@@ -93,7 +108,7 @@ class Objective:
         return SmoothContrast(self.sequencer, self.time, self._leaks)
 
     @cached_property
-    def _problem(self) -> tuple[Floats, Floats, Floats]:
+    def _arrays(self) -> tuple[Floats, Floats, Floats]:
         """The planner's S, N and W."""
         config, only = self.sequencer.config, self.only
         signal = config.signal_coupling * self._smooth.half_exposure
@@ -118,12 +133,11 @@ class Objective:
         """Without `shots`, no bias counts."""
         config, leaks = self.sequencer.config, self._leaks
         if shots and leaks.any():
-            steady = np.hypot(self.unknown_means, self._smooth.strengths.locked)
-            options |= {"steady_rms": steady[leaks], "shots": shots}
+            options |= {"steady_rms": self._steady_rms, "shots": shots}
         if self.only is None:
             cancelled = [x.name for x, leak in zip(config.noises, leaks, strict=True) if not leak]
             options |= {"names": config.names, "noise_names": cancelled}
-        signal, noise, weights = self._problem
+        signal, noise, weights = self._arrays
         return optimize_groups(signal, noise, weights, **self._rules, contrast=model, **options)
 
     # The search
@@ -142,7 +156,7 @@ class Objective:
         def if_it_could_win(k: Floats, groups: list[list[int]]) -> Floats:
             """One signal is measured by one corner, so none below the record needs scheduling."""
             nonlocal record
-            if (promise := float(self._problem[0][0] @ k) ** 2) < record:
+            if (promise := float(self._arrays[0][0] @ k) ** 2) < record:
                 return np.ones(1)
             record = max(record, promise * (share := efficiency(k, groups))[0] * (1 - _TIE))
             return share

@@ -6,7 +6,8 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
-from dfs_pulses.forecast.merit import problem_of
+from dfs_pulses.experiment.vertices.leaks import may_leak
+from dfs_pulses.planning.problem import reduce
 
 _PRIOR = 1e-12  # of the total information, on every field shape: it keeps unseen ones invertible
 
@@ -18,7 +19,9 @@ class Objective:
     """
 
     def __init__(self, config: Config) -> None:
-        problem = problem_of(config)
+        # The planner's phase is 2 αᵀ S k, so its S is half of the coupling.
+        cancelled = config.noise_coupling[~may_leak(config)]
+        problem = reduce(config.signal_coupling / 2, cancelled, np.array(config.weights))
         self._shapes = np.vstack([problem.signal, problem.noise])
         self._target = np.pad(problem.target, ((0, len(problem.noise)), (0, 0)))
         self._scale = problem.scale
