@@ -40,7 +40,9 @@ class Costs:
     def in_campaign(self, vertices: Sequence[Vertex], rates: Floats, measured: bool) -> float:
         """The log cost with the bias of leaks, and if `measured`, with any `platform.contrast`."""
         objective = self._objective
-        contrast = self._sequencer.config.platform.contrast if measured else None
+        platform = self._sequencer.config.platform
+        # As in the planner, one measured figure cannot rate groups of other sizes.
+        contrast = platform.contrast if measured and platform.groups != "auto" else None
         return self._log_cost(vertices, rates, objective.time, contrast, objective.biasing_shifts)
 
     def at_time(self, vertices: Sequence[Vertex], rates: Floats, time: float) -> float:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dfs_pulses.arrays import Floats, Ints
+from dfs_pulses.arrays import Complexes, Floats, Ints
 from dfs_pulses.estimation.estimator import LONGEST_ROUND
 from dfs_pulses.estimation.fit import Fit, fit
 from dfs_pulses.estimation.inversion import EVIDENCE_TO_TRUST, undecided
@@ -24,39 +24,40 @@ _MOST_SHOTS = 1e100
 
 def shots_until(experiment: Experiment, variances: Floats) -> int:
     """Until no warning asks for more shots, and the amplitudes have these `variances` (s,)."""
-    model, probes = experiment.model, experiment.model.probes
+    model, one_shot = experiment.model, _expected_moments(experiment)
     tally, shifts = Tally(model, 0), np.zeros(len(model.time), dtype=int)
-    # Any amplitudes within the ranges would do, but for how the groups' slopes happen to line up.
-    amplitudes = experiment.motion.mean_std * np.random.default_rng(0).uniform(
-        -1, 1, len(variances)
-    )
-    angle = (model.slopes @ amplitudes)[probes.fringe] + probes.theta
-    mean, turn = model.contrast[probes.fringe] * np.cos(angle), np.exp(1j * probes.theta)
-    kept = experiment.efficiency[probes.fringe]
-    heralded = _herald_rates(experiment)[probes.fringe]
-    one_shot = np.array([heralded, kept, kept * mean * turn, kept * turn**2])
-
     shots, found, resolved = 0.0, fit(model, tally), math.inf
     while shots < _MOST_SHOTS:
-        size = max(len(round_from(min(int(shots), 2**62))), round(shots * _MERGED))
+        size = max(len(round_from(int(shots))), round(shots * _MERGED))
         needs = steady_needs(model, found.fringes, size * experiment.efficiency)
         if (better := better_shifts(model, needs, shifts)) is not None:
             shifts = better
-        tally.by_probe += (
-            one_shot * size * _of_all_groups(experiment, steer(model, needs, shifts), shifts)
-        )
+        shares = _of_all_groups(experiment, steer(model, needs, shifts), shifts)
+        tally.by_probe += one_shot * shares * float(size)
         shots, found = shots + size, fit(model, tally)
-        if _could_stop(experiment, tally, found):
-            resolved = min(resolved, shots)
-            covariance = model.basis @ np.linalg.solve(found.information, model.basis.T)
-            excess = float(np.max(np.diag(covariance) / variances))
-            if excess <= 1:
-                return math.ceil(
-                    max(shots * excess, shots - size) if size > LONGEST_ROUND else shots
-                )
-            if size > LONGEST_ROUND and shots > _SETTLED * resolved:
-                return math.ceil(min(1e300, shots * excess))
+        if not _could_stop(experiment, tally, found):
+            continue
+        resolved, is_merged = min(resolved, shots), size > LONGEST_ROUND
+        covariance = model.basis @ np.linalg.solve(found.information, model.basis.T)
+        excess = float(np.max(np.diag(covariance) / variances))
+        if is_merged and (excess <= 1 or shots > _SETTLED * resolved):
+            return math.ceil(min(1e300, max(shots * excess, shots - size)))
+        if excess <= 1:
+            break
     return math.ceil(shots)
+
+
+def _expected_moments(experiment: Experiment) -> Complexes:
+    """(4, probes) what one shot adds to the tally, on average.
+
+    The amplitudes are drawn from their ranges. They matter only for how the groups' slopes line up.
+    """
+    model, probes, spread = experiment.model, experiment.model.probes, experiment.motion.mean_std
+    amplitudes = spread * np.random.default_rng(0).uniform(-1, 1, len(spread)) * math.sqrt(3)
+    angle = (model.slopes @ amplitudes)[probes.fringe] + probes.theta
+    mean, turn = model.contrast[probes.fringe] * np.cos(angle), np.exp(1j * probes.theta)
+    heralded, kept = _herald_rates(experiment)[probes.fringe], experiment.efficiency[probes.fringe]
+    return np.array([heralded, kept, kept * mean * turn, kept * turn**2])
 
 
 def _herald_rates(experiment: Experiment) -> Floats:

@@ -70,6 +70,7 @@ def test_one_signal_at_a_time_costs_what_linear_programs_say():
     assert plan.to_dict()["gain"]["one_at_a_time"] == pytest.approx(merit / plan.merit, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_rates_are_the_best_per_second_for_uneven_contrast_and_duration():
     tables = example("yb-moving-noise", sensing={"cycles": 2}, platform={"pi_time": "400 us"})
     tables["array"]["positions"] = [-9, -7, -1, 2, 9]

@@ -25,6 +25,7 @@ def advised(plan, key):
     return float(found[0][1]) if found else None
 
 
+@pytest.mark.slow
 def test_the_gain_of_groups_is_that_of_the_plan_with_them():
     whole, grouped = (
         dfs_pulses.plan(ions(24, gate_error=0.1, **x)) for x in ({}, {"groups": "auto"})
@@ -40,6 +41,7 @@ def test_the_advice_counts_t2_star_and_believes_a_measured_contrast():
     assert advised(dfs_pulses.plan(measured), "platform.groups") is None
 
 
+@pytest.mark.slow
 def test_groups_that_the_platform_cannot_play_are_not_advised():
     assert advised(dfs_pulses.plan(ions(6, gate_error=0.4)), "platform.groups") > 1.5
     shared = ions(6, gate_error=0.4, detectors=[[0, 1]])

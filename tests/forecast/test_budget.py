@@ -105,6 +105,7 @@ def test_leakage_counts_each_qubits_sensitivity():
     assert plan.leakage.max() < 1e-6
 
 
+@pytest.mark.slow
 def test_intervals_of_the_total_error_cover_in_labs_drawn_from_the_uncertainties():
     """A quick subset of benchmarks/real_labs.py."""
     stated = {"sensitivity_std": 0.002, "detuning_std": "0.3 Hz"}
@@ -126,6 +127,7 @@ def test_the_plan_says_when_shots_stop_helping_and_what_to_improve():
     assert "array.position_std" in repr(plan)
 
 
+@pytest.mark.slow
 def test_a_target_below_the_floor_is_said_before_the_first_shot():
     config, seen = dfs_pulses.init("ion-real-lab"), []
     dfs_pulses.run(config, shots=10, target="1e-4 pT/um^2", progress=lambda r, _: seen.append(r))

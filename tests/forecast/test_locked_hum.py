@@ -66,6 +66,7 @@ def test_pickup_gets_in_through_uncertain_couplings_and_chopping_does_not_help(c
     assert budget == pytest.approx(by_sensor * np.sqrt(2) / 2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_test_of_fit_allows_for_pickup():
     tables = array(
         np.linspace(-1, 1, 6),
