@@ -48,6 +48,7 @@ def optimize(
     names: Sequence[str] | None = None,
     noise_names: Sequence[str] | None = None,
     efficiency: Efficiency | None = None,
+    at_most: Efficiency | None = None,
 ) -> Design:
     """The DFS vertices and rates that minimise tr(W F⁻¹), F = 4 Σ rate efficiency (S v)(S v)ᵀ.
 
@@ -59,12 +60,14 @@ def optimize(
         noise_names: of the noise sources, for messages.
         efficiency: takes vertices (V, n) to the share (V,) of their information that survives,
             between 0 and 1 and the same for ±v. It is asked about at most 4096 vertices.
+        at_most: a cheaper upper bound on `efficiency`, which spares most of its calls if the
+            vertices are too many to list.
 
     Raises:
         InputError: the input is malformed or too large, or something weighted cannot be estimated.
     """
     return best_design(
-        reduce(*checked_problem(signal, noise, weights), names, noise_names), efficiency
+        reduce(*checked_problem(signal, noise, weights), names, noise_names), efficiency, at_most
     )
 
 
@@ -145,9 +148,11 @@ def check_limit(count: int, limit: int, what: str, cure: str) -> None:
         raise InputError(f"{count} {what} are past the planner's limit of {limit}; {cure}")
 
 
-def best_design(problem: Problem, efficiency: Efficiency | None) -> Design:
+def best_design(
+    problem: Problem, efficiency: Efficiency | None, at_most: Efficiency | None = None
+) -> Design:
     """`optimize` for a problem that is already reduced."""
-    found = search(problem, efficiency)
+    found = search(problem, efficiency, at_most)
     rows, rates = thin(found.points, problem.target, problem.needed, found.solution)
     order = reading_order(found.vertices[rows])
     rows, rates = rows[order], rates[order]

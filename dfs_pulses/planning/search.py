@@ -24,6 +24,7 @@ from dfs_pulses.planning.rates import Solution, outside, solve_all
 Efficiency = Callable[[Floats], ArrayLike]
 
 _RATED = 4096  # vertices whose efficiency is asked for, at most
+_LAZY_BATCH = 4  # vertices to rate before solving again
 _SEARCH_WORK = 6e7  # budgets, in the units of Simplex.work
 _PROOF_WORK = 1.2e8
 _CONE_DIMENSIONS = 6  # beyond it the budget buys less than the ellipsoid gives
@@ -39,12 +40,16 @@ class Candidates:
     bound: float
 
 
-def search(problem: Problem, efficiency: Efficiency | None) -> Candidates:
+def search(
+    problem: Problem, efficiency: Efficiency | None, at_most: Efficiency | None = None
+) -> Candidates:
     """The best strategy that can be found, and a bound on all that exist."""
     m, n = problem.noise.shape
     if not can_enumerate(n, m):
         ideal = _generate(problem)
-        return ideal if efficiency is None else _rate_generated(problem, ideal, efficiency)
+        if efficiency is None:
+            return ideal
+        return _rate_generated(problem, ideal, efficiency, at_most)
     vertices = all_vertices(problem.noise)
     if efficiency is not None:
         return _rate_listed(problem, vertices, efficiency)
@@ -147,11 +152,40 @@ def _rate_listed(problem: Problem, vertices: Floats, efficiency: Efficiency) -> 
             return Candidates(best.vertices, best.points, best.solution, bound)
 
 
-def _rate_generated(problem: Problem, ideal: Candidates, efficiency: Efficiency) -> Candidates:
+def _rate_generated(
+    problem: Problem, ideal: Candidates, efficiency: Efficiency, at_most: Efficiency | None
+) -> Candidates:
     """Choose by efficiency among the ideal search's vertices and others on the body's surface."""
     simplex, rng = Simplex(problem.noise), np.random.default_rng(1)
     vertices = ideal.vertices
-    factors = _ask(efficiency, vertices)
+    factors, rated = np.ones(len(vertices)), np.zeros(len(vertices), dtype=bool)
+    bounded = rated.copy()
+
+    def solve_lazily() -> Candidates:
+        """Ask only about vertices that would improve on the best so far if they met `at_most`."""
+        points = vertices @ problem.signal.T
+        new = np.flatnonzero(~rated)
+        if at_most is not None:
+            spanning = np.arange(len(problem.signal))  # `_generate` keeps these first
+            best_rows = ideal.solution.rows[ideal.solution.rates > 1e-5]
+            new = np.intersect1d(new, np.union1d(spanning, best_rows))
+        while True:
+            if len(new):
+                factors[new], rated[new] = _ask(efficiency, vertices[new]), True
+            try:
+                best = _solve_rated(problem, vertices[rated], factors[rated])
+            except NotEstimableError:  # the few rated so far may all have lost their contrast
+                if not len(new := np.flatnonzero(~rated)):
+                    raise
+                continue
+            scores = best.solution.scores(points) * ~rated
+            if at_most is not None and (open_ := ~bounded & (scores > 1)).any():
+                factors[open_], bounded[open_] = _ask(at_most, vertices[open_]), True
+            scores *= factors
+            new = np.argsort(-scores, kind="stable")[: min(_LAZY_BATCH, (scores > 1).sum())]
+            if not len(new):
+                return best
+
     centres = ideal.points[ideal.solution.rows] @ ideal.solution.dual @ ideal.solution.dual.T
     for spread in (3.0, 0.5, 0.2, 0.05):
         costs = centres[rng.integers(len(centres), size=128)] @ problem.signal
@@ -161,8 +195,9 @@ def _rate_generated(problem: Problem, ideal: Candidates, efficiency: Efficiency)
         new = new[new.any(axis=1)][: _RATED - len(vertices)]
         if len(new):
             vertices = np.vstack([vertices, new])
-            factors = np.concatenate([factors, _ask(efficiency, new)])
-        best = _solve_rated(problem, vertices, factors)
+            factors = np.append(factors, np.ones(len(new)))
+            rated, bounded = (np.append(x, np.zeros(len(new), bool)) for x in (rated, bounded))
+        best = solve_lazily()
         played = best.points[best.solution.rows[best.solution.rates > 1e-5]]
         centres = played @ best.solution.dual @ best.solution.dual.T
         centres /= np.abs(centres).max()

@@ -60,10 +60,10 @@ def test_the_price_of_cancelling_exactly_is_that_of_the_plan_that_leaks():
     assert "exactly" not in repr(leaking)
 
 
-def test_a_plan_with_nothing_to_gain_is_searched_for_only_once(monkeypatch):
+def test_a_plan_with_nothing_to_gain_needs_no_search_for_advice(monkeypatch):
     calls, search = [], objective.optimize_groups
     monkeypatch.setattr(
         objective, "optimize_groups", lambda *a, **k: calls.append(1) or search(*a, **k)
     )
     assert not dfs_pulses.plan(example()).warnings
-    assert len(calls) == 1
+    assert not calls

@@ -278,3 +278,21 @@ def test_bad_input(arguments, message):
 def test_many_dependent_noise_rows_are_within_the_limit():
     noise = [a + b * X for a, b in product(range(15), repeat=2)]
     assert optimize([X**2], noise).merit == pytest.approx(optimize([X**2], [X**0, X]).merit)
+
+
+def test_a_bound_on_the_efficiency_spares_calls_and_changes_no_vertex():
+    x, asked = np.sort(np.random.default_rng(3).uniform(-1, 1, 40)), []
+
+    def at_most(vertices):
+        return np.exp(-((vertices @ np.cos(5 * x)) ** 2) / 200)
+
+    def efficiency(vertices):
+        asked.append(len(vertices))
+        return at_most(vertices) * (0.98 + 0.02 * np.abs(vertices).min(axis=1))
+
+    problem = [x**2, x**3], [x**0, x]
+    plain, calls = optimize(*problem, efficiency=efficiency), sum(asked)
+    lazy = optimize(*problem, efficiency=efficiency, at_most=at_most)
+    assert lazy.vertices == pytest.approx(plain.vertices)
+    assert lazy.rates == pytest.approx(plain.rates, abs=1e-5)
+    assert sum(asked) - calls < calls / 3

@@ -1,7 +1,8 @@
 """A config as the planner's objective: the error that its campaign will have."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,12 @@ from dfs_pulses.config.groups import Partition
 from dfs_pulses.experiment.vertices.leaks import could_leak, may_leak, unknown_means
 from dfs_pulses.experiment.vertices.runs import RunPair, Vertex, run_pair
 from dfs_pulses.experiment.vertices.smooth import SmoothContrast
-from dfs_pulses.planning import ContrastModel, GroupDesign, merit_floor, optimize_groups
+from dfs_pulses.planning import ContrastModel, merit_floor, optimize, optimize_groups
 from dfs_pulses.planning.problem import NotEstimableError, Problem, reduce
+from dfs_pulses.sequencing.contrast import contrast_bounds
 from dfs_pulses.sequencing.schedule import Sequencer
 
 _LEAST_CONTRAST_SHARE = 1e-40  # of the model's, so that no vertex has an efficiency of zero
-_TIE = 1e-9  # keeps the best run so far among those that could win
 _MOST_TO_PROVE = 16  # sensors in groups; with more, a search proves no more than `merit_floor`
 
 
@@ -58,14 +59,15 @@ class Objective:
             found = self._search(self.sequencer.lengths_differ)
         except NotEstimableError as error:
             raise NotEstimableError(f"{error}{self._leak_hint()}") from None
-        return Choice(*self._runs(found, self.sequencer.lengths_differ), self._lower_bound(found))
+        return replace(found, lower_bound=self._lower_bound(found))
 
     def runs(self, quick: bool = False) -> tuple[list[Vertex], Floats]:
         """The vertices and their rates (V,) alone. A `quick` search schedules no candidate."""
         if quick:
-            return self._runs(self._optimize(self._smooth.expected, self._campaign, quick=True))
-        per_second = self.sequencer.lengths_differ
-        return self._runs(self._search(per_second), per_second)
+            found = self._in_groups(self._smooth.expected, self._campaign, quick=True)
+        else:
+            found = self._search(self.sequencer.lengths_differ)
+        return found.vertices, found.rates
 
     def problem(self) -> Problem:
         """The signals, their weights and the noise that must cancel, for a window of one second."""
@@ -129,43 +131,70 @@ class Objective:
     def _campaign(self) -> float:
         return (self.shots or self.sequencer.config.run.shots) * self.share
 
-    def _optimize(self, model: ContrastModel, shots: float | None, **options: Any) -> GroupDesign:
-        """Without `shots`, no bias counts."""
-        config, leaks = self.sequencer.config, self._leaks
-        if shots and leaks.any():
-            options |= {"steady_rms": self._steady_rms, "shots": shots}
-        if self.only is None:
-            cancelled = [x.name for x, leak in zip(config.noises, leaks, strict=True) if not leak]
-            options |= {"names": config.names, "noise_names": cancelled}
-        signal, noise, weights = self._arrays
-        return optimize_groups(signal, noise, weights, **self._rules, contrast=model, **options)
+    @property
+    def _names(self) -> dict[str, Any]:
+        """For the planner's messages."""
+        config = self.sequencer.config
+        cancelled = [x.name for x, leak in zip(config.noises, self._leaks, strict=True) if not leak]
+        return {"names": config.names, "noise_names": cancelled} if self.only is None else {}
 
     # The search
 
-    def _search(self, per_second: bool) -> GroupDesign:
+    def _search(self, per_second: bool) -> Choice:
         """Per second, the planner counts lab time in shots of the shortest length."""
-        sequencer, model = self.sequencer, self._smooth.expected
-        shots = self._campaign * (self._usual_length / self._shortest_length if per_second else 1)
-        if not (per_second or (sequencer.runs_differ and not sequencer.config.platform.contrast)):
-            return self._optimize(model, shots)
-        record = 0.0
+        sequencer = self.sequencer
+        rated = per_second or (sequencer.runs_differ and not sequencer.config.platform.contrast)
+        if self._smooth.corners_only:
+            found = self._among_corners(rated, per_second)
+        else:
+            shots = self._campaign * (self._usual_length / self._shortest_length) ** per_second
+            rating = partial(self._rating, per_second=per_second) if rated else None
+            found = self._in_groups(self._smooth.expected, shots, efficiency=rating)
+        rates = found.rates
+        if per_second:  # from shares of time to shares of shots
+            rates = rates / np.array([self._played(vertex)[1] for vertex in found.vertices])
+        return replace(found, rates=rates / rates.sum())
 
-        def efficiency(k: Floats, groups: list[list[int]]) -> Floats:
-            return self._rating(k, groups, per_second)
+    def _in_groups(self, model: ContrastModel, shots: float | None, **options: Any) -> Choice:
+        """Without `shots`, no bias counts."""
+        signal, noise, weights = self._arrays
+        options |= self._rules | self._names
+        if shots and self._leaks.any():
+            options |= {"steady_rms": self._steady_rms, "shots": shots}
+        found = optimize_groups(signal, noise, weights, contrast=model, **options)
+        vertices = [self._vertex(*each) for each in zip(found.vertices, found.groups, strict=True)]
+        return Choice(vertices, found.rates, found.lower_bound)
 
-        def if_it_could_win(k: Floats, groups: list[list[int]]) -> Floats:
-            """One signal is measured by one corner, so none below the record needs scheduling."""
+    def _among_corners(self, rated: bool, per_second: bool) -> Choice:
+        """The paper's problem. It has thousands of candidates, and only few are scheduled."""
+        (signal, noise, weights), n = self._arrays, self.sequencer.config.qubits
+        idle, everyone, record = np.zeros(n), [list(range(n))], 0.0
+
+        def at_most(corners: Floats) -> Floats:
+            bounds = contrast_bounds(self.sequencer, corners, self.time)[:, 0]
+            shares = bounds / max(self._smooth.before_readout(idle, everyone)[0], 1e-300)
+            return np.asarray(np.clip(shares, _LEAST_CONTRAST_SHARE, 1) ** 2)
+
+        def of_each(corners: Floats) -> Floats:
+            return np.concatenate([self._rating(k, everyone, per_second) for k in corners])
+
+        def of_contenders(corners: Floats) -> Floats:
+            """A single signal takes one corner, so one that cannot set a record keeps its bound."""
             nonlocal record
-            if (promise := float(self._arrays[0][0] @ k) ** 2) < record:
-                return np.ones(1)
-            record = max(record, promise * (share := efficiency(k, groups))[0] * (1 - _TIE))
-            return share
+            shares, promise = at_most(corners), (corners @ signal[0]) ** 2
+            for row in np.argsort(-promise * shares, kind="stable"):
+                if promise[row] * shares[row] >= record:
+                    shares[row] = of_each(corners[[row]])[0]
+                    record = max(record, promise[row] * shares[row])
+            return shares
 
-        if self.only is None or not self._smooth.corners_only:
-            return self._optimize(model, shots, efficiency=efficiency)
-        steepest = self._optimize(model, shots)
-        if_it_could_win(steepest.vertices[0], steepest.groups[0])
-        return self._optimize(model, shots, efficiency=if_it_could_win)
+        efficiency = (of_each if self.only is None else of_contenders) if rated else None
+        found = optimize(
+            signal, noise, weights, efficiency=efficiency, at_most=at_most, **self._names
+        )
+        information = math.exp(2 * self._smooth.expected.log_contrast(idle)[0])
+        vertices = [self._vertex(k, everyone) for k in found.vertices]
+        return Choice(vertices, found.rates, found.lower_bound / max(information, 1e-300))
 
     def _rating(self, k: Floats, groups: list[list[int]], per_second: bool) -> Floats:
         """(G,) the share of the smooth model's information that the scheduled runs keep."""
@@ -177,14 +206,7 @@ class Objective:
         shares = np.clip(shares, _LEAST_CONTRAST_SHARE, 1) ** 2
         return shares / max(1, length / self._shortest_length) if per_second else shares
 
-    def _runs(self, found: GroupDesign, per_second: bool = False) -> tuple[list[Vertex], Floats]:
-        vertices = [self._vertex(*each) for each in zip(found.vertices, found.groups, strict=True)]
-        rates = found.rates
-        if per_second:  # from shares of time to shares of shots
-            rates = rates / np.array([self._played(vertex)[1] for vertex in vertices])
-        return vertices, rates / rates.sum()
-
-    def _lower_bound(self, found: GroupDesign) -> float:
+    def _lower_bound(self, found: Choice) -> float:
         """The search's own proof holds if its model is a ceiling and the proof is per shot.
 
         Only that for one GHZ state takes the runs' ratings, and so their lengths, into account.
@@ -197,7 +219,7 @@ class Objective:
             return self._search(per_second=False).lower_bound
         if config.platform.groups == "auto" and config.qubits > _MOST_TO_PROVE:
             return self.floor()
-        return self._optimize(smooth.ceiling, None, quick=True).lower_bound
+        return self._in_groups(smooth.ceiling, None, quick=True).lower_bound
 
     def _leak_hint(self) -> str:
         """What to state, if there would be a plan once all noise may leak."""
