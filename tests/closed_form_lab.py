@@ -48,14 +48,16 @@ def in_range(generator, experiment, shots):
     return {"truth": generator.uniform(-1, 1, len(ranges)) * ranges + walk}
 
 
-def play(experiment, seed, truth, factor=1.0, apparatus=0.0):
+def play(experiment, seed, truth, factor=1.0, apparatus=0.0, pauses=None):
     """One campaign with perfect readout, and its assessment.
 
     `truth` is (shots, signals). The contrast is the expected one times `factor`, which broadcasts
-    to (shots, fringes). `apparatus` is a phase error in rad.
+    to (shots, fringes). `apparatus` is a phase error in rad, and `pauses` (shots,) the seconds
+    that the lab has stood still before each shot.
     """
     generator, model = np.random.default_rng([seed, 1]), experiment.model
     factor = np.broadcast_to(factor, (len(truth), len(model.time)))
+    paused = np.zeros(len(truth)) if pauses is None else np.cumsum(pauses)
     acquisition = Acquisition(experiment, seed)
     acquisition.may_aim = True
     while (first := acquisition.shots) < len(truth):
@@ -80,7 +82,8 @@ def play(experiment, seed, truth, factor=1.0, apparatus=0.0):
                 bits[rows, group[0]] = (
                     bits[np.ix_(rows, group[1:])].sum(axis=1) + odd[rows, place]
                 ) % 2
-        acquisition.absorb(order, bits, acquisition.times(order))
+        times = shots[:, 0] * experiment.shot_duration + paused[shots[:, 0]]
+        acquisition.absorb(order, bits, times)
     return assess(acquisition.experiment, acquisition.estimator.conclude())
 
 

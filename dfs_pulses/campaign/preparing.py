@@ -50,6 +50,25 @@ def prepare(
         return experiment.noting(*outlook.size_warnings()), wiring
 
 
+def planned_for(experiment: Experiment, errors: Mapping[str, float]) -> Experiment:
+    """The experiment for the shots that these errors take, if it lets noise leak.
+
+    A short campaign can afford more leak than a long one, whose bias would soon exceed its error.
+    """
+    config, record = experiment.config, experiment.record
+    if not (shots := Outlook(experiment).shots_to_plan_for(errors)):
+        return experiment
+    config = config.model_copy(update={"run": config.run.model_copy(update={"shots": shots})})
+    planned = Experiment(config, design(config, record.grid, record.frame))
+    if planned.record.vertices == record.vertices:
+        return experiment
+    return planned.noting(
+        *(note for note in record.notes if note not in planned.record.notes),
+        f"This plan is for the target, and so for run.shots = {shots}. Enter that for `plan`, "
+        "`compile` or `import` to have the same one.",
+    )
+
+
 def script_block_shots(experiment: Experiment, options: RunOptions) -> int:
     """The most shots that a lab's own script is asked for at once."""
     return options.block_shots or max(1, int(BLOCK_SECONDS / experiment.durations.max()))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dfs_pulses.arrays import Ints
 from dfs_pulses.campaign.playing import RackPlayer
-from dfs_pulses.campaign.preparing import prepare
+from dfs_pulses.campaign.preparing import planned_for, prepare
 from dfs_pulses.campaign.recorder import Goal, Recorder, created, new_path, new_seed, reopened
 from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.forecast.targets import Target
@@ -55,6 +55,8 @@ def run(
     experiment, wiring = prepare(config, drivers)
     experiment = calibrated(experiment, calibration, simulated=dry_run or not config.instruments)
     goal = Goal.of(experiment, shots, target) or Goal(config.run.shots)
+    if goal.target and not experiment.calibration:  # one would not fit another plan
+        experiment = planned_for(experiment, goal.target)
     with naming(config.path):
         rack = Rack(config, wiring, dry_run).prepare(experiment.programs())
     with (

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from dfs_pulses.arrays import Bools
+from dfs_pulses.arrays import Bools, Floats
 
 # A fringe's doubt is a running log-likelihood ratio of "gone" against "as foretold" that cannot
 # fall below zero (Page's CUSUM). By chance alone it exceeds a level x with a probability exp(-x).
@@ -39,8 +39,10 @@ class Doubt:
     def start_over(self) -> None:
         self._levels[:] = _UNTESTED + self._margin
 
-    def wants_tests(self) -> Bools:
-        return self._levels > _CALM + self._margin
+    def tests(self, contrast: Floats) -> Floats:
+        """(F,) the share of tests that each fringe calls for. A faint one makes them dearer."""
+        levels = self._levels - self._margin
+        return np.asarray((levels > _CALM) * np.minimum(1, levels * contrast / _SUSPECT))
 
     def is_calm(self, played: Bools) -> bool:
         return bool(self._levels[played].max() < _CALM + self._margin)

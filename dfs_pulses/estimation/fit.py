@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dfs_pulses.arrays import Floats
-from dfs_pulses.estimation.fringes import CLEAR, TINY, Fringes, fit_fringes, less_reference, wrapped
+from dfs_pulses.estimation.fringes import CLEAR, Fringes, fit_fringes, less_reference, wrapped
 from dfs_pulses.estimation.ladder import Phases, count_turns
 from dfs_pulses.estimation.model import Model
 from dfs_pulses.estimation.tally import Outcomes, Tally
@@ -35,7 +35,8 @@ class Fit:
 
 def fit(model: Model, tally: Tally) -> Fit:
     """Fit each fringe, count the turns, and weigh each phase by its inverse variance."""
-    fringes = _without_luck(fit_fringes(tally.by_probe, model.probes.fringe), model.contrast)
+    fringes = fit_fringes(tally.by_probe, model.probes.fringe)
+    fringes = replace(fringes, variance=fringes.variance * fringes.luck(model.contrast) ** 2)
     phases = count_turns(model, fringes)
     design = model.slopes[model.longest] @ model.basis
     information = design.T / phases.variance @ design
@@ -53,19 +54,6 @@ def fit(model: Model, tally: Tally) -> Fit:
     contrast = np.minimum(fringes.contrast, 1 - fringes.contrast_std)
     contrast = np.where(counted & (fringes.significance > CLEAR), contrast, 0)
     return Fit(point, information, fringes, phases, bool(ambiguous), foretold, contrast)
-
-
-def _without_luck(fringes: Fringes, expected: Floats) -> Fringes:
-    """The same, with variances of the phases that do not trust a lucky contrast.
-
-    A phase's variance goes as 1 / C², and steering stops testing a fringe as soon as C looks high.
-    So C counts as up to one error lower, though not below the `expected` one (F,). Beyond that,
-    the mean of 1 / C² exceeds its value at the mean by 3 var(C) / C².
-    """
-    contrast, std = fringes.contrast + TINY, fringes.contrast_std
-    cautious = np.clip(expected, contrast - std, contrast) + TINY
-    widening = (contrast / cautious) ** 2 * (1 + 3 * np.minimum(std / contrast, 0.5) ** 2)
-    return replace(fringes, variance=fringes.variance * widening)
 
 
 def influence(model: Model, found: Fit, block: Outcomes) -> tuple[Floats, Floats, Floats]:

@@ -14,6 +14,7 @@ CLEAR = 12.0  # the `significance` from which a fringe's phase is taken at face 
 TINY = 1e-12  # keeps a division finite before any shot has come
 _RIDGE = 1e-3  # of one shot's information, so that a fringe without shots can be solved for
 _DOUBTED_SHOTS = 4  # see `fit_fringes`
+_LUCK = 2.0  # standard errors, by which a contrast may be too high
 _PASSES = 3  # each brings the fit about √shots times closer to the likelihood's maximum
 
 
@@ -35,6 +36,15 @@ class Fringes:
     contrast_std: Floats
     tested: Floats
     significance: Floats
+
+    def luck(self, expected: Floats) -> Floats:
+        """(F,) the factor by which chance may have raised each contrast above the `expected` one.
+
+        A lucky contrast would end a fringe's tests early, and make its phase's error too small.
+        """
+        contrast = self.contrast + TINY
+        least = np.clip(expected, contrast - _LUCK * self.contrast_std, contrast)
+        return np.asarray(contrast / (least + TINY))
 
 
 def moments(parity: Floats, theta: Floats, shots: Floats) -> Complexes:

@@ -14,7 +14,6 @@ from dfs_pulses.estimation.model import Model
 
 _TURNS = range(-2, 3)  # the candidates that a rung weighs, in turns from the nearest
 _TOO_WIDE = 16.0  # rad²: a belief this wide reaches beyond those candidates
-_SURELY_NOISE = 0.9  # a rung that is this likely to show no fringe at all is skipped
 _ONE_TURN = 1.5  # a turn stands out if the other candidates add less than half to its variance
 
 
@@ -78,7 +77,7 @@ def _weigh_rung(
     The first rung knows only that the phase lies within ± `bounds`, which chooses among the turns
     but never pulls the phase. Later rungs combine two Gaussians, as a Kalman filter does.
     """
-    if before.variance > _TOO_WIDE or chance_of_noise > _SURELY_NOISE:
+    if before.variance > _TOO_WIDE:
         return _Belief(before.mean, before.variance)
     nearest = (angle - before.mean + math.pi) % (2 * math.pi) - math.pi
     offsets = [nearest + 2 * math.pi * turn for turn in _TURNS]

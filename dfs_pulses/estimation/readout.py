@@ -23,7 +23,7 @@ class Readout:
 
     A single qubit is even in |0⟩ and odd in |1⟩. The last reading stands for all higher ones too.
     A reading c has the weight λ = (p(c|even) - p(c|odd)) / (p(c|even) + p(c|odd)), and a shot's
-    likelihood is proportional to 1 + C cos(φ + θ) Π λ (docs/estimation.md, "The likelihood").
+    likelihood is proportional to 1 + C cos(φ + θ) Π λ (docs/estimation.md, "One fringe").
 
     Attributes:
         efficiencies: (detectors,) the mean of λ², which is the share of information kept.

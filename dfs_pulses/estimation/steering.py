@@ -21,18 +21,16 @@ class Needs:
     """What an estimator asks of a round. Each array is (F,).
 
     Attributes:
-        tests: the share of its ladder's shots that should go evenly to all phases of the fringe.
+        tests: the share of its ladder's shots that would test the fringe well enough, if they went
+            evenly to all phases.
         usable: whether the fringe can take further shots. The longest such rung gets them all.
-        phase, known: the fringe's phase, and whether that is known well enough to aim at the slope.
-        spread: the shots on the slope go this many rad to either side of its steepest point. At a
-            high contrast that tests the fringe at half of the usual cost.
+        phase, known: the fringe's phase, and whether it is known well enough for new settings.
     """
 
     tests: Floats
     usable: Bools
     phase: Floats
     known: Bools
-    spread: Floats
 
 
 def steer(model: Model, needs: Needs, shifts: Ints) -> Floats:
@@ -49,11 +47,14 @@ def steer(model: Model, needs: Needs, shifts: Ints) -> Floats:
         shares[working] += max(0.0, 1 - tests.sum())
         for rung, fringes in enumerate(ladder.fringes):
             first, count = model.first_probe[fringes[0]], int(model.phases[fringes[0]])
-            aimed = 0.0
-            if rung == working and needs.known[fringes].all():
-                aimed = 1 - tests[rung] / shares[rung]
-            slope, aside = complex(slopes[fringes].sum()), cmath.exp(2j * needs.spread[fringes[0]])
-            chances = (_aim(count, slope * aside, aimed) + _aim(count, slope / aside, aimed)) / 2
+            if shares[rung] > tests[rung]:
+                # ψ away from the slope, a shot tests as well as 2 sin²ψ even ones. At a high
+                # contrast that costs far less of its information on the phase.
+                slope = cmath.phase(slopes[fringes].sum()) / 2
+                aside = math.asin(math.sqrt(tests[rung] / shares[rung] / 2))
+                chances = (_aim(count, slope + aside) + _aim(count, slope - aside)) / 2
+            else:
+                chances = np.full(count, 1 / count)
             rates[first : first + count] = chances * shares[rung] / shares.sum() * ladder.rate
     return rates
 
@@ -82,14 +83,13 @@ def _agreement(slopes: Complexes) -> float:
     return float(abs(slopes.sum()) / np.abs(slopes).sum())
 
 
-def _aim(phases: int, slope: complex, aimed: float) -> Floats:
-    """Chances (phases,) of evenly spaced θ, of which the share `aimed` has exp(2iθ) along `slope`.
+def _aim(phases: int, theta: float) -> Floats:
+    """Chances (phases,) of evenly spaced θ, for the two on either side of `theta`.
 
     Opposite phases get equal chances, which cancels readout bias and the apparatus' offset.
     """
     half = phases // 2
-    chances = np.full(half, (1 - aimed) / half)
-    below, part = divmod(cmath.phase(slope) / (2 * math.pi) * half, 1)
-    chances[int(below) % half] += aimed * (1 - part)
-    chances[(int(below) + 1) % half] += aimed * part
+    chances, (below, part) = np.zeros(half), divmod(theta / math.pi * half, 1)
+    chances[int(below) % half] += 1 - part
+    chances[(int(below) + 1) % half] += part
     return np.tile(chances / 2, 2)

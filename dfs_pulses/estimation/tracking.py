@@ -23,12 +23,10 @@ _USABLE_VARIANCE = 1.0  # rad²: a shot whose phase is known less well could pic
 _STALE_AIM = 0.3  # rad: a round ends before a phase has moved this far from where θ was aimed
 _ROUND_GROWTH = 2.0  # a round brings at most this many times the information that is in hand
 _SHORTEST_ROUND = 10
-# Shares of a ladder's shots that test the working rung, the next below it, and each lower one.
-_TESTS = 0.02, 0.03, 0.01
-_SPREAD = 0.4  # rad about the steepest point at a contrast of 1, so that a failed gate shows soon
-_TESTS_IN_DOUBT = 0.8
+_TESTS = 0.015  # of a ladder's shots, for each rung up to the working one
+_WATCH = 0.3  # more for that one, times C⁴, so that a failed gate shows within a few memories
 _CONTRAST_PRIOR = 0.15  # how far the contrast may miss its expected value, as a share of it
-_LOWEST_CONTRAST = 0.25  # of the expected one; below that, a lost fringe is the likelier cause
+_BEYOND_REACH = 0.3  # rad: the shortest rung's phase may pass half a turn by this through noise
 
 
 @dataclass(frozen=True)
@@ -91,7 +89,7 @@ class TrackingEstimator:
             spare=Phases(fringes.phase[longest], fringes.variance[longest], is_clear),
             tally=self.tally.copy(),
             fringes=fringes,
-            foretold=np.where(self._is_check, fringes.phase, 0),
+            foretold=np.where(np.isin(np.arange(len(model.time)), longest), 0, fringes.phase),
             losses=tuple(self._losses),
         )
 
@@ -173,20 +171,18 @@ class TrackingEstimator:
 
     def _judge_round(self) -> None:
         """Note that the fringe is beyond doubt, or begin the search anew if it is lost."""
-        shots, (_, stds) = self.tally.shots, self._belief.phases(self._rows)
-        for fringe in self._lowest[stds[self._lowest] > _SAFE_STD]:
-            self._doubt.untested(fringe)
+        shots, (phases, stds) = self.tally.shots, self._belief.phases(self._rows)
         if self._losses and not self._found:
             self._losses[-1] = range(self._losses[-1].start, shots)
-        if self._doubt.is_lost():
+        # The shortest rung cannot wrap, so a phase beyond half a turn is on a wrong one.
+        if self._doubt.is_lost() or np.abs(phases[self._lowest]).max() > np.pi + _BEYOND_REACH:
             # What is known of steady signals is kept, unless the search fails a second time.
             self._belief.forget(self._motion.of_moving_signals | (not self._found))
             self._doubt.start_over()
             if self._found and self._trusted:
                 self._losses.append(range(self._trusted.shots, shots))
-                self.tally.by_probe[1:] = self._trusted.sums[
-                    1:
-                ]  # the later ones were off the fringe
+                # The shots since then were off the fringe.
+                self.tally.by_probe[1:] = self._trusted.sums[1:]
             self._found = False
         elif self._doubt.is_calm(self._played(stds)):
             belief, sums = copy.deepcopy(self._belief), self.tally.by_probe.copy()
@@ -202,19 +198,15 @@ class TrackingEstimator:
         seen = fringes.contrast * np.cos(fringes.phase)
         contrast = (prior * model.contrast + fringes.tested * seen) / (prior + fringes.tested)
         highest = 1 - 1 / (prior + fringes.tested)  # so that no parity is taken to be impossible
-        self._contrast = np.minimum(
-            np.maximum(contrast, _LOWEST_CONTRAST * model.contrast), highest
-        )
+        self._contrast = np.clip(contrast, 0, highest)
 
-        played, tests = self._played(stds), np.zeros(len(stds))
+        played, watch = self._played(stds), np.full(len(stds), _TESTS)
         self._fallback = self._trusted if self._doubt.suspects(played) else None
         length = float(LONGEST_ROUND)
         for ladder in model.signal_ladders:
-            rungs = ladder.fringes[played[ladder.fringes[:, 0]]]
-            for depth, rung in enumerate(rungs[::-1]):
-                tests[rung] = _TESTS[min(depth, len(_TESTS) - 1)]
             # The shots until the aim or the choice of rung may be out of date.
-            at = rungs[-1]
+            at = ladder.fringes[played[ladder.fringes[:, 0]]][-1]
+            watch[at] = np.where(stds[at] > _SAFE_STD, 1, _TESTS + _WATCH * self._contrast[at] ** 4)
             information = ladder.rate * self._efficiency[at] * self._contrast[at] ** 2
             until_better_known = _ROUND_GROWTH / (stds[at] ** 2 @ information + TINY)
             length = min(
@@ -222,9 +214,9 @@ class TrackingEstimator:
             )
         self.round = range(self.tally.shots, self.tally.shots + max(_SHORTEST_ROUND, int(length)))
 
-        in_doubt = self._doubt.wants_tests() | undecided(model, fringes, EVIDENCE_TO_STEER_FOR)
-        tests[in_doubt & played] = _TESTS_IN_DOUBT
-        self._needs = Needs(tests, played, phases, stds <= _SAFE_STD, _SPREAD * self._contrast**2)
+        watch[undecided(model, fringes, EVIDENCE_TO_STEER_FOR)] = 1
+        tests = played * np.maximum(watch, self._doubt.tests(self._contrast))
+        self._needs = Needs(tests, played, phases, stds <= _SAFE_STD)
         if len(model.checks):
             checks = steady_needs(model, fringes, len(self.round) * self._efficiency)
             both = {

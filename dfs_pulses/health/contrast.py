@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dfs_pulses.estimation.fringes import TINY
+from dfs_pulses.forecast.shared_noise import leaked_phases
 from dfs_pulses.health.inversion import apparatus_phase
 from dfs_pulses.health.record import SIGMAS, Finding, Record
 from dfs_pulses.health.spans import Spans, exclude_command
@@ -12,7 +13,7 @@ from dfs_pulses.health.spans import Spans, exclude_command
 _FADED = 0.8  # of the expected contrast, or of the usual one
 _MOST_NAMED = 3  # fringes in one message
 _SPAN_SIGMAS = 5.2  # more than for one test, because every span is tried
-_NOTABLE_LEAK = 0.03  # rad rms: ten times the noise would then cost 4% of the contrast
+_NOTABLE_LEAK = 0.01  # rad rms: less would need over 70 times the noise to cost a fifth
 
 
 def test_contrast(record: Record) -> list[Finding]:
@@ -41,18 +42,14 @@ def _low(record: Record) -> Iterator[Finding]:
 def _causes(record: Record, fringe: int) -> list[str]:
     """Those for which something speaks come first."""
     experiment, model, fringes = record.experiment, record.model, record.conclusion.fringes
-    config, shortest = experiment.config, np.flatnonzero(model.top == model.top[fringe])[0]
+    top = model.top[fringe]
+    shortest = np.flatnonzero(model.top == top)[0]
     kept = (fringes.contrast + 2 * fringes.contrast_std) / (model.contrast + TINY)
     # Fields need time to act, so a loss on the shortest rung too is not theirs.
     at_once = model.time_share[shortest] < 1 and kept[shortest] < _FADED
-    leaks = np.abs(config.noise_coupling @ experiment.exposure[fringe])
-    leaking = [
-        noise.name
-        for noise, leak in sorted(
-            zip(config.noises, leaks, strict=True), key=lambda x: -x[1] * (x[0].std or 0)
-        )
-        if noise.mean_std is not None and leak * (noise.std or 0) > _NOTABLE_LEAK
-    ]
+    leaks = np.abs(leaked_phases(experiment)[model.longest == top]).sum(axis=0)
+    noises = experiment.config.noises
+    leaking = [noises[index].name for index in np.argsort(-leaks) if leaks[index] > _NOTABLE_LEAK]
     pulses = "faulty gates, pulses or readout, which `calibrate` measures"
     causes = [
         (

@@ -14,7 +14,7 @@ from dfs_pulses.health.course import course
 from dfs_pulses.health.record import Finding, Record
 
 _FALSE_ALARM = 4e-4  # for a campaign, over all signals and all ways to split it
-_PIECES = 2, 4, 16, 128  # of the campaign, to catch slow and faster motion
+_PIECES = 4, 16, 128  # of the campaign, to catch slow and faster motion
 _MARGIN = 2  # of the advised wander over that seen: too much costs little, too little a fringe
 _FOLLOWED_PIECES = 64
 

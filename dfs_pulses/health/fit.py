@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dfs_pulses.estimation.fringes import CLEAR, wrapped
+from dfs_pulses.forecast.locked_hum import rung_slack
 from dfs_pulses.health.record import SIGMAS, Finding, Record
 
 _RUNG_TOLERANCE = 0.1  # rad: pulses add phases of this order, which do not grow with the window
@@ -38,8 +39,9 @@ def _rungs_disagree(record: Record) -> Iterator[Finding]:
     """A field's phase grows in proportion to the window. That of an inverted fringe does not."""
     model, fringes = record.model, record.conclusion.fringes
     miss = np.abs(wrapped(fringes.phase - record.conclusion.foretold))
+    allowed = _RUNG_TOLERANCE + rung_slack(record.experiment)
     variance = fringes.variance + np.append(fringes.variance, 0)[model.reference]
-    off = (miss > _RUNG_TOLERANCE + SIGMAS * np.sqrt(variance)) & (fringes.significance > CLEAR)
+    off = (miss > allowed + SIGMAS * np.sqrt(variance)) & (fringes.significance > CLEAR)
     for fringe in np.flatnonzero(off & (model.time_share < 1))[:1]:
         yield Finding(
             "poor fit",

@@ -6,6 +6,7 @@ import numpy as np
 
 from dfs_pulses.estimation.fringes import TINY, less_reference, project, wrapped
 from dfs_pulses.estimation.inversion import EVIDENCE_TO_TRUST, SUSPECT, intact_contrast, undecided
+from dfs_pulses.forecast.locked_hum import sign_slack
 from dfs_pulses.health.record import SIGMAS, Finding, Record
 
 _SUSPECT_SIGMAS = 3.0  # how surely a contrast must fall short
@@ -57,7 +58,7 @@ def apparatus_phase(record: Record) -> float | None:
     terms = probes.sign * contrast * seen.phase_score(contrast), contrast**2 * seen.across_weight
     score, information = (np.append(np.bincount(top, term), term.sum()) + TINY for term in terms)
     surely = np.abs(score) / information - SIGMAS / np.sqrt(information)
-    if np.arctan(surely.max()) < _APPARATUS_PHASE:
+    if np.arctan(surely.max()) < _APPARATUS_PHASE + sign_slack(record.experiment).max():
         return None
     return float(np.arctan((score / information)[surely.argmax()]))
 

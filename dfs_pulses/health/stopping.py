@@ -6,9 +6,6 @@ import numpy as np
 
 from dfs_pulses.experiment.acquisition import Acquisition
 from dfs_pulses.health.assessment import PASSING, assess
-from dfs_pulses.health.turns import contrast_luck
-
-_NOTABLE_LUCK = 1.2  # error bars are hardly known better than this anyway
 
 
 def target_is_met(acquisition: Acquisition, target: Mapping[str, float]) -> bool:
@@ -16,8 +13,6 @@ def target_is_met(acquisition: Acquisition, target: Mapping[str, float]) -> bool
     if not target:
         return False
     experiment, conclusion = acquisition.experiment, acquisition.estimator.conclude()
-    luck = contrast_luck(experiment.model, conclusion)
-    widened = np.diag(conclusion.covariance) * (luck**2 if luck > _NOTABLE_LUCK else 1)
-    variances = dict(zip(experiment.config.names, widened, strict=True))
+    variances = dict(zip(experiment.config.names, np.diag(conclusion.covariance), strict=True))
     small = all(variances[name] <= error**2 for name, error in target.items())
     return small and PASSING.isdisjoint(assess(experiment, conclusion).health)

@@ -1,16 +1,10 @@
-"""Whether each phase is on the right turn, and known well enough for its error bar."""
+"""Whether each phase is on the right turn."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from dfs_pulses.estimation.estimator import Conclusion
-from dfs_pulses.estimation.fringes import TINY
-from dfs_pulses.estimation.model import Model
 from dfs_pulses.health.record import SIGMAS, Finding, Record
-
-_SURE_SIGMAS = 5  # steering stops measuring a contrast as soon as it looks high, which favours luck
-_TOO_LUCKY = 1.6  # error bars that are too small by this would cover only 78%
 
 
 def test_ambiguity(record: Record) -> list[Finding]:
@@ -22,7 +16,7 @@ def test_ambiguity(record: Record) -> list[Finding]:
             "`range` or need a `wander`, or hum or a failed gate may have taken the contrast."
         )
         return [Finding("ambiguous", text)]
-    return [*_uncounted_turns(record), *_used_up_by_the_ladder(record), *_lucky_contrast(record)]
+    return [*_uncounted_turns(record), *_used_up_by_the_ladder(record)]
 
 
 def test_ranges(record: Record) -> list[Finding] | None:
@@ -69,21 +63,4 @@ def _used_up_by_the_ladder(record: Record) -> Iterator[Finding]:
             "too short",
             "Counting the fringes took most of the shots. The estimate rests on the last few, so "
             "a drift would go unseen. Take twice as many shots.",
-        )
-
-
-def contrast_luck(model: Model, conclusion: Conclusion) -> float:
-    """The factor by which chance may have raised the contrasts, and so shrunk the error bars."""
-    contrast, std = conclusion.fringes.contrast, conclusion.fringes.contrast_std
-    sure = np.minimum(contrast, np.maximum(model.contrast, contrast - _SURE_SIGMAS * std))
-    lucky, plain = (model.covariance(model.phase_information(x + TINY)) for x in (contrast, sure))
-    return float(np.sqrt(np.max(np.diag(plain) / (np.diag(lucky) + 1e-300))))
-
-
-def _lucky_contrast(record: Record) -> Iterator[Finding]:
-    if (luck := contrast_luck(record.model, record.conclusion)) > _TOO_LUCKY:
-        yield Finding(
-            "too short",
-            f"A contrast came out {luck:.2g} times as high as expected. If that is chance, the "
-            "error bars are too small by as much. Take more shots, or run `calibrate`.",
         )
