@@ -13,7 +13,10 @@ from dfs_pulses.arrays import Floats
 from dfs_pulses.health.course import course
 from dfs_pulses.health.record import Finding, Record
 
-_FALSE_ALARM = 4e-4  # for a campaign, over all signals and all ways to split it
+_FALSE_ALARM = 1e-4  # for each way to split a campaign, over all signals
+# A ramp is the commonest drift, and biases a mean whose first shots went to the ladder. So it may
+# raise this many times as many false alarms.
+_RAMP_ALLOWANCE = 20
 _PIECES = 4, 16, 128  # of the campaign, to catch slow and faster motion
 _MARGIN = 2  # of the advised wander over that seen: too much costs little, too little a fringe
 _FOLLOWED_PIECES = 64
@@ -60,6 +63,7 @@ def _scatter_in_time(record: Record) -> tuple[Floats, Floats]:
     chances = [
         chdtrc(1, (ramp * misses).sum(axis=0) ** 2 / ((ramp**2 * variances).sum(axis=0) + 1e-300))
     ]
+    chances[0] /= _RAMP_ALLOWANCE
     excess = np.ones(misses.shape[1])
     for count in _PIECES:
         starts = record.pieces(count)
@@ -68,7 +72,7 @@ def _scatter_in_time(record: Record) -> tuple[Floats, Floats]:
         )
         chances.append(chdtrc(len(starts), chi2))
         excess = chi2 / len(starts)
-    return len(chances) * np.min(chances, axis=0), excess
+    return np.min(chances, axis=0), excess
 
 
 def _two_digits(number: float) -> str:
