@@ -62,7 +62,7 @@ class Assessment:
         """Those that no earlier one explains."""
         kept: list[Finding] = []
         for finding in (each for found in self.tested.values() for each in found):
-            if not any(finding.kind in cause.explains for cause in kept):
+            if not any(cause.is_cause_of(finding) for cause in kept):
                 kept.append(finding)
         return kept
 

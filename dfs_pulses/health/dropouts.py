@@ -73,7 +73,7 @@ def _finding(record: Record, shots: range, found: list[tuple[int, int]], dark: F
             f"{text}. The present values no longer rest on those shots, but distrust the estimates "
             f"logged then, or leave them out with {exclude_command(record, shots, what)}.",
             shots,
-            ("lost contrast", "lost fringe"),
+            ("lost contrast", "lost fringe", "blinking"),
         )
     if len(shots) < record.edges[-1]:
         text += f", and leave those shots out with {exclude_command(record, shots, what)}"

@@ -27,6 +27,12 @@ class Finding:
     shots: range | None = None
     explains: tuple[str, ...] = ()
 
+    def is_cause_of(self, other: "Finding") -> bool:
+        """Not if the two lie in different shots."""
+        a, b = self.shots, other.shots
+        is_apart = a is not None and b is not None and (a.stop <= b.start or b.stop <= a.start)
+        return other.kind in self.explains and not is_apart
+
 
 @dataclass(frozen=True)
 class Record:

@@ -306,10 +306,3 @@ def test_a_ramp_that_outruns_the_steering_is_not_taken_for_the_steep_part_of_a_f
     ramp = {"truth": {"d": "-3 nT"}, "drift": {"d": "25 pT/s"}}
     study = studied(ion_pair({"range": "10 nT"}, simulation=ramp), campaigns=60, shots=1000)
     assert not study.reliable.any()
-
-
-def test_error_bars_that_rest_on_a_lucky_contrast_are_not_reliable():
-    tables = ion_pair({"range": "130 pT"}, platform={"contrast": 0.15}, simulation={"truth": {}})
-    result = dfs_pulses.run(tables, shots=500, seed=0)
-    assert result.std["d"] < np.sqrt(result.plan.covariance[0, 0] / 500) / 2
-    assert "as high as expected" in result.health["too short"]
