@@ -18,6 +18,8 @@ from dfs_pulses.sequencing.schedule import sequencer_for
 
 _GAIN_FOR_GROUPS = 1.5  # a smaller factor in lab time is not worth another way to prepare the array
 _GAIN_FOR_LEAKS = 2.0  # nor this the work of measuring each source's steady part
+# For a larger array, a search takes as long as the plan. A floor so far below it then says enough.
+_MOST_TO_SEARCH, _BEYOND_DOUBT = 128, 100
 _MOST_NAMED = 8
 
 
@@ -44,17 +46,27 @@ def _on_groups(experiment: Experiment, merit: float) -> Iterator[str]:
     objective = replace(
         objective_of(experiment), sequencer=sequencer_for(free, record.grid, record.frame)
     )
-    gain, vertices = _gain(experiment, merit, objective, _GAIN_FOR_GROUPS)
-    if (gain := min(gain, most)) >= _GAIN_FOR_GROUPS:
+    ceiling = min(most, _most_gain(merit, objective))
+    if config.qubits > _MOST_TO_SEARCH and ceiling > _BEYOND_DOUBT:
+        shot, sooner = "several GHZ groups", f"up to {_rough(ceiling)}"
+    elif ceiling >= _GAIN_FOR_GROUPS:
+        gain, vertices = _gain(experiment, objective)
+        if gain < _GAIN_FOR_GROUPS:
+            return
         sizes = [len(group) for vertex in vertices for group in vertex.groups]
         count, size = round(len(sizes) / len(vertices)), round(float(np.mean(sizes)))
-        yield (
-            f"The array is past its best size: each of its {config.qubits} sensors costs the GHZ "
-            'state contrast. With platform.groups = "auto", a shot would hold about '
-            f"{count} GHZ group{'s' * (count > 1)} of {size} sensors, and reach the same error "
-            f"about {_rough(gain)} times sooner. That needs a gate that can address any of the "
-            "sensors; otherwise list fixed `groups`."
+        shot, sooner = (
+            f"about {count} GHZ group{'s' * (count > 1)} of {size} sensors",
+            f"about {_rough(min(gain, most))}",
         )
+    else:
+        return
+    yield (
+        f"The array is past its best size: each of its {config.qubits} sensors costs the GHZ state "
+        f'contrast. With platform.groups = "auto", a shot would hold {shot}, and reach the same '
+        f"error {sooner} times sooner. That needs a gate that can address any of the "
+        "sensors; otherwise list fixed `groups`."
+    )
 
 
 def _on_leaks(experiment: Experiment, merit: float) -> Iterator[str]:
@@ -64,8 +76,9 @@ def _on_leaks(experiment: Experiment, merit: float) -> Iterator[str]:
     if not (further := admitted & ~may_leak(config)).any() or config.platform.contrast:
         return
     objective = replace(objective_of(experiment), admitted=admitted)
-    gain, _ = _gain(experiment, merit, objective, _GAIN_FOR_LEAKS)
-    if gain >= _GAIN_FOR_LEAKS:
+    if _most_gain(merit, objective) < _GAIN_FOR_LEAKS:
+        return
+    if (gain := _gain(experiment, objective)[0]) >= _GAIN_FOR_LEAKS:
         names = [repr(config.noises[index].name) for index in np.flatnonzero(further)]
         listed = ", ".join(names[:_MOST_NAMED]) + " and the others" * (len(names) > _MOST_NAMED)
         yield (
@@ -75,12 +88,13 @@ def _on_leaks(experiment: Experiment, merit: float) -> Iterator[str]:
         )
 
 
-def _gain(
-    experiment: Experiment, merit: float, other: Objective, least: float
-) -> tuple[float, list[Vertex]]:
-    """How many times sooner the `other` plan reaches an error, unless that is below `least`."""
-    if merit * other.share < least * other.floor():
-        return 1.0, []
+def _most_gain(merit: float, other: Objective) -> float:
+    """What the proven floor of the `other` plan allows, per shot."""
+    return merit * other.share / other.floor()
+
+
+def _gain(experiment: Experiment, other: Objective) -> tuple[float, list[Vertex]]:
+    """How many times sooner the `other` plan reaches an error, and its vertices."""
     vertices, rates = other.runs(quick=True)
     now = Costs(objective_of(experiment)).in_campaign(*planned_vertices(experiment), measured=False)
     return ratio(now, Costs(other).in_campaign(vertices, rates, measured=False)), vertices

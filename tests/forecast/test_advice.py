@@ -34,6 +34,13 @@ def test_the_gain_of_groups_is_that_of_the_plan_with_them():
     assert advised(grouped, "platform.groups") is None
 
 
+@pytest.mark.slow
+def test_a_very_large_array_is_told_what_the_floor_allows():
+    whole = dfs_pulses.plan(ions(300))
+    floor = dfs_pulses.plan(ions(300, groups="auto")).lower_bound
+    assert advised(whole, "up to") == pytest.approx(whole.merit / floor, rel=0.05)
+
+
 def test_the_advice_counts_t2_star_and_believes_a_measured_contrast():
     assert advised(dfs_pulses.plan(ions(12)), "platform.groups") is None
     assert advised(dfs_pulses.plan(ions(12, dephasing_time="12 ms")), "platform.groups") > 1.5
