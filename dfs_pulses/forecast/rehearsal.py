@@ -18,6 +18,7 @@ from dfs_pulses.estimation.tally import Tally
 from dfs_pulses.experiment.experiment import Experiment
 
 _MERGED = 0.1  # of the shots so far: late rounds are alike, and are rehearsed this many at once
+_UNSEEN, _LEAP = 0.01, 10  # below this significance, so many times the shots show no fringe either
 _SETTLED = 100  # times the shots that resolve the fringes; from there on, variances fall as 1/shots
 _MOST_SHOTS = 1e100
 
@@ -29,6 +30,8 @@ def shots_until(experiment: Experiment, variances: Floats) -> int:
     shots, found, resolved = 0.0, fit(model, tally), math.inf
     while shots < _MOST_SHOTS:
         size = max(len(round_from(int(shots))), round(shots * _MERGED))
+        if size > LONGEST_ROUND and found.fringes.significance[model.longest].max() < _UNSEEN:
+            size = round(shots * _LEAP)
         needs = steady_needs(model, found.fringes, size * experiment.efficiency)
         if (better := better_shifts(model, needs, shifts)) is not None:
             shifts = better
