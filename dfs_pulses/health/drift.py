@@ -10,13 +10,15 @@ import numpy as np
 from scipy.special import chdtrc
 
 from dfs_pulses.arrays import Floats
+from dfs_pulses.estimation.fringes import fit_fringes, project
 from dfs_pulses.health.course import course
 from dfs_pulses.health.record import Finding, Record
 
 _FALSE_ALARM = 1e-4  # for each way to split a campaign, over all signals
 # A ramp is the commonest drift, and biases a mean whose first shots went to the ladder. So it may
 # raise this many times as many false alarms.
-_RAMP_ALLOWANCE = 20
+_RAMP_ALLOWANCE = 10
+_SWINGS = np.arange(-12, 13)  # rad in a campaign; steeper ramps show from piece to piece
 _PIECES = 4, 16, 128  # of the campaign, to catch slow and faster motion
 _MARGIN = 2  # of the advised wander over that seen: too much costs little, too little a fringe
 _FOLLOWED_PIECES = 64
@@ -64,6 +66,7 @@ def _scatter_in_time(record: Record) -> tuple[Floats, Floats]:
         chdtrc(1, (ramp * misses).sum(axis=0) ** 2 / ((ramp**2 * variances).sum(axis=0) + 1e-300))
     ]
     chances[0] /= _RAMP_ALLOWANCE
+    chances.append(_chance_of_steep_ramp(record))
     excess = np.ones(misses.shape[1])
     for count in _PIECES:
         starts = record.pieces(count)
@@ -73,6 +76,28 @@ def _scatter_in_time(record: Record) -> tuple[Floats, Floats]:
         chances.append(chdtrc(len(starts), chi2))
         excess = chi2 / len(starts)
     return np.min(chances, axis=0), excess
+
+
+def _chance_of_steep_ramp(record: Record) -> Floats:
+    """(s,) that a fringe would fit so much better along a ramp by chance (Wilks's theorem).
+
+    Over a radian or more, the misses are no longer linear, and the fit takes most of them for a
+    lower contrast. A ramp that a fringe shares with its reference would do no harm.
+    """
+    model, conclusion = record.model, record.conclusion
+    sums = record.sums[:, :, model.longest]
+    turn = np.exp(1j * np.outer(_SWINGS, record.edges[:-1] / record.edges[-1]))
+    along_ramps = np.array([turn**power @ x for power, x in zip((0, 0, 1, 2), sums, strict=True)])
+    fits = fit_fringes(along_ramps, np.arange(len(model.longest)), passes=0)
+    seen = project(along_ramps, fits.phase)
+    chi2 = fits.contrast * (2 * seen.along - fits.contrast * seen.along_weight)
+    gain = (chi2.max(axis=0) - chi2[_SWINGS == 0][0]) * (model.reference[model.longest] < 0)
+    # It is put down to the signal that this fringe moves by the most errors.
+    pulls = np.abs(conclusion.response[:, gain.argmax()]) / np.sqrt(
+        np.diag(conclusion.covariance) + 1e-300
+    )
+    chance = chdtrc(1, gain.max() / np.max(conclusion.crowding)) * len(gain)
+    return np.where(pulls == pulls.max(), chance, 1)
 
 
 def _two_digits(number: float) -> str:

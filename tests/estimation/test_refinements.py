@@ -100,6 +100,11 @@ def test_a_slight_ramp_is_found():
     assert campaigns(pair(0.95, 0.3), 40, 2000, ramp(0.05, 0.05)).warned("drift") >= 18
 
 
+@pytest.mark.slow
+def test_a_ramp_of_half_a_fringe_is_not_taken_for_a_low_contrast():
+    assert campaigns(pair(0.95, 28), 100, 1000, ramp(0.55, 0.65)).warned("drift") == 100
+
+
 def test_a_ramp_of_many_fringes_is_called_a_drift():
     assert campaigns(pair(0.95, 0.3), 20, 1000, ramp(15, 30)).warned("drift") == 20
 
