@@ -67,7 +67,8 @@ def play(experiment, seed, truth, factor=1.0, apparatus=0.0, pauses=None):
             acquisition.experiment.settings.probes[order],
         )
         fringe = model.probes.fringe[probe]
-        phase = (model.slopes[fringe] * truth[shots]).sum(axis=2) + model.probes.theta[probe]
+        theta = model.probes.theta[probe] + acquisition.experiment.settings.shifts[order]
+        phase = (model.slopes[fringe] * truth[shots]).sum(axis=2) + theta
         mean = (
             model.contrast[fringe]
             * factor[shots, fringe]

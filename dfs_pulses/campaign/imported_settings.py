@@ -55,7 +55,7 @@ def _with_aims(experiment: Experiment, table: ShotTable, settings: Ints) -> Expe
     aim, place = np.divmod(settings, planned.planned)
     if planned.probes.shape[1] == 1 or not 0 < aim.max() <= _MOST_AIMS:
         return experiment
-    shifts = np.zeros((aim.max() + 1, len(model.time)), dtype=int)
+    shifts = np.zeros((aim.max() + 1, len(model.time)))
     for group, is_played in enumerate(has_group(experiment).T):
         rows = np.flatnonzero(is_played[place] & (aim > 0))[::-1]  # so that the first one counts
         stated = table.thetas.get(group, np.full(len(settings), np.nan))[rows]
@@ -66,9 +66,7 @@ def _with_aims(experiment: Experiment, table: ShotTable, settings: Ints) -> Expe
                 f"anew, give each group's phase as `export` does; `theta{group}` is missing"
             )
         fringe = model.probes.fringe[planned.probes[place[rows], group]]
-        turns = (stated - planned.thetas[place[rows], group]) / (2 * np.pi)
-        phases = model.phases[fringe]
-        shifts[aim[rows], fringe] = np.rint(turns * phases) % (phases // 2)
+        shifts[aim[rows], fringe] = stated - planned.thetas[place[rows], group]
     for number, own in enumerate(shifts[1:], 1):
         first_shot = int(table.repeats[aim < number].sum())
         experiment = experiment.aiming(Aim(first_shot=first_shot, shifts=own.tolist()))

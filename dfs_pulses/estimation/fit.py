@@ -62,8 +62,8 @@ def influence(model: Model, found: Fit, block: Outcomes) -> tuple[Floats, Floats
     Returns the score and the Fisher information (shots, groups) on the phase of its fringe, and the
     lever (shots, groups, r) with which that phase counts for the point.
     """
-    fringe = model.probes.fringe
-    phasor = found.contrast[fringe] * np.exp(1j * (found.foretold[fringe] + model.probes.theta))
-    mean, slope = phasor.real[block.probe] * block.parity, -phasor.imag[block.probe] * block.parity
-    lever = (model.lever @ model.basis)[fringe[block.probe]]
+    fringe = model.probes.fringe[block.probe]
+    angle, size = found.foretold[fringe] + block.theta, found.contrast[fringe] * block.parity
+    mean, slope = size * np.cos(angle), -size * np.sin(angle)
+    lever = (model.lever @ model.basis)[fringe]
     return slope / (1 + mean), slope**2 / (1 - mean**2), lever

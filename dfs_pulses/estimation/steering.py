@@ -10,10 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dfs_pulses.arrays import Bools, Complexes, Floats, Ints
+from dfs_pulses.arrays import Bools, Complexes, Floats
 from dfs_pulses.estimation.model import Model
 
-_WORTH_AIMING = 0.1  # the gain in `_agreement` for which new programs are worth their upload
+# The gain in `_agreement` for which new programs are worth their upload. Groups that miss their
+# slopes by ψ rms lose 2ψ² of it, and about ten times as much of their information.
+_WORTH_AIMING = 0.005
+_FOCUS = np.linspace(0, 1, 11)[:, None]  # the trials of `_aside`
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,10 @@ class Needs:
     known: Bools
 
 
-def steer(model: Model, needs: Needs, shifts: Ints) -> Floats:
+def steer(model: Model, needs: Needs, shifts: Floats) -> Floats:
     """(probes,) the share of the round for each probe of a first group; the others play along.
 
-    `shifts` (F,) says how many probes ahead of the setting's own phase each fringe is played.
+    Each fringe is played `shifts` (F,) rad beyond the θ of its probes.
     """
     rates, slopes = np.zeros(len(model.probes.fringe)), _slopes(model, needs, shifts)
     for ladder in model.ladders:
@@ -48,10 +51,7 @@ def steer(model: Model, needs: Needs, shifts: Ints) -> Floats:
         for rung, fringes in enumerate(ladder.fringes):
             first, count = model.first_probe[fringes[0]], int(model.phases[fringes[0]])
             if shares[rung] > tests[rung]:
-                # ψ away from the slope, a shot tests as well as 2 sin²ψ even ones. At a high
-                # contrast that costs far less of its information on the phase.
-                slope = cmath.phase(slopes[fringes].sum()) / 2
-                aside = math.asin(math.sqrt(tests[rung] / shares[rung] / 2))
+                slope, aside = _aside(slopes[fringes], tests[rung] / shares[rung])
                 chances = (_aim(count, slope + aside) + _aim(count, slope - aside)) / 2
             else:
                 chances = np.full(count, 1 / count)
@@ -59,22 +59,37 @@ def steer(model: Model, needs: Needs, shifts: Ints) -> Floats:
     return rates
 
 
-def better_shifts(model: Model, needs: Needs, shifts: Ints) -> Ints | None:
-    """(F,) `shifts` that put all groups of a shot on their slopes together, if that gains much."""
+def _aside(slopes: Complexes, tests: float) -> tuple[float, float]:
+    """The θ that lies best on these groups' `slopes`, and how far to either side of it to play.
+
+    ψ away from the slope, a shot tests a fringe as well as 2 sin²ψ even ones, and at a high
+    contrast costs far less. Groups that miss their slope by δ need more of that: with f = cos 2ψ,
+    what they tell of the phase, while C is unknown, goes as (1 - f²) / (1 - f cos 2δ).
+    """
+    common, focus = cmath.phase(slopes.sum()), 1 - tests
+    if len(slopes) > 1:
+        trials, missed = focus * _FOCUS, np.cos(np.angle(slopes) - common)
+        focus = trials[np.argmax((1 - trials**2) / (1 - trials * missed) @ np.abs(slopes)), 0]
+    return common / 2, math.acos(focus) / 2
+
+
+def better_shifts(model: Model, needs: Needs, shifts: Floats, step: float) -> Floats | None:
+    """(F,) `shifts` that put all groups of a shot on their slopes together, if that gains much.
+
+    They are whole multiples of `step`, the least change of θ that the pulses can play.
+    """
     ideal, slopes = shifts.copy(), _slopes(model, needs, 0 * shifts)
     tops = [x.fringes[-1] for x in model.ladders if needs.known[x.fringes[-1]].all()]
     for fringes in tops:
-        half = model.phases[fringes] // 2
-        ahead = np.angle(slopes[fringes] / slopes[fringes[0]]) / (2 * np.pi)
-        ideal[fringes] = np.rint(ahead * half).astype(int) % half
+        ideal[fringes] = np.rint(np.angle(slopes[fringes] / slopes[fringes[0]]) / 2 / step) * step
     now, then = (_slopes(model, needs, each) for each in (shifts, ideal))
     gain = sum(model.rate[x[0]] * (_agreement(then[x]) - _agreement(now[x])) for x in tops)
     return ideal if gain > _WORTH_AIMING else None
 
 
-def _slopes(model: Model, needs: Needs, shifts: Ints) -> Complexes:
+def _slopes(model: Model, needs: Needs, shifts: Floats) -> Complexes:
     """(F,) exp(2iθ) for the settings' θ on each fringe's two slopes, times its importance."""
-    own = model.probes.theta[model.first_probe] + 2 * np.pi * shifts / model.phases
+    own = model.probes.theta[model.first_probe] + shifts
     return np.asarray(-np.exp(-2j * (needs.phase + own)) * model.importance)
 
 

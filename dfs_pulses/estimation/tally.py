@@ -18,7 +18,7 @@ class Outcomes:
     """Consecutive shots, as the estimator sees them.
 
     Attributes:
-        probe: (shots, groups) what each group played.
+        probe, theta: (shots, groups) what each group played, and its θ with any shift.
         kept: (shots, groups) false for a failed herald, a shot that is not valid, or no group.
         parity: (shots, groups) Λ = Π λ over the group's detectors, and zero unless it is kept.
         answers: (shots, measurements) +1 for a reading that points to |0⟩ and for a herald's
@@ -27,6 +27,7 @@ class Outcomes:
     """
 
     probe: Ints
+    theta: Floats
     kept: Bools
     parity: Floats
     answers: Ints
@@ -61,7 +62,7 @@ class Tally:
         fringe that moves along with the signals, and whose phase should be zero.
         """
         probes = self._model.probes
-        terms = moments(parity, probes.theta[block.probe] + foretold, block.kept.astype(float))
+        terms = moments(parity, block.theta + foretold, block.kept.astype(float))
         for total, term in zip(self.by_probe, terms, strict=True):
             np.add.at(total, block.probe.ravel(), term.ravel())
 

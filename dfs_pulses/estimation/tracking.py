@@ -124,7 +124,7 @@ class TrackingEstimator:
         foretold, parities = np.zeros_like(block.parity), block.parity.copy()
         fringes = probes.fringe[block.probe]
         # The checks hold still, and bypass the filter.
-        columns = fringes, probes.theta[block.probe], block.parity * ~self._is_check[fringes]
+        columns = fringes, block.theta, block.parity * ~self._is_check[fringes]
         for shot, groups in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
             belief.wait(kept[shot], added[shot])
             for group, (fringe, theta, parity) in enumerate(zip(*groups, strict=True)):

@@ -10,7 +10,7 @@ from dfs_pulses.experiment.records import Aim
 from dfs_pulses.sequencing.lab_time import heralding_waits
 from dfs_pulses.sequencing.order import draw
 
-_FIRST_AIM = 200  # shots; before that, no phase is known well enough for new settings to last
+_FIRST_AIM = 400  # shots; before that, no phase is known well enough for new settings to last
 _AIM_SPACING = 2  # a new aim waits until the campaign is this many times as long as at the last
 
 
@@ -52,14 +52,13 @@ class Acquisition:
             self.estimator.needs(),
             self.experiment.record.aims,
         )
-        shifts = np.array(aims[-1].shifts) if aims else np.zeros(len(model.time), dtype=int)
+        shifts = np.array(aims[-1].shifts) if aims else np.zeros(len(model.time))
         is_due = shots.start >= (aims[-1].first_shot * _AIM_SPACING if aims else _FIRST_AIM)
-        may_gain = self.may_aim and is_due and self.experiment.settings.probes.shape[1] > 1
-        if may_gain and (better := better_shifts(model, needs, shifts)) is not None:
-            shifts = better
-            self.experiment = self.experiment.aiming(
-                Aim(first_shot=shots.start, shifts=shifts.tolist())
-            )
+        if self.may_aim and is_due and self.experiment.settings.probes.shape[1] > 1:
+            better = better_shifts(model, needs, shifts, self.experiment.phase_step)
+            if better is not None:
+                shifts, aim = better, Aim(first_shot=shots.start, shifts=better.tolist())
+                self.experiment = self.experiment.aiming(aim)
         settings = self.experiment.settings
         probe = settings.probes[: settings.planned, 0]
         rates = steer(model, needs, shifts)[probe] / np.bincount(probe)[probe]

@@ -131,6 +131,11 @@ class Experiment:
             thetas.append(row.sign * float(settings.thetas[setting, group]) - offset)
         return self.sequencer.schedule(run, thetas, bool(settings.source[setting]), row.turned)
 
+    @property
+    def phase_step(self) -> float:
+        """The least change of θ, in rad, that the drive can play or that is worth playing."""
+        return math.pi / 2 if self.config.platform.drive == "digital" else 1e-3
+
     @cached_property
     def _builder(self) -> Templates:
         return Templates(self.sequencer.controls)
@@ -225,4 +230,5 @@ class Experiment:
             kept[rows, own], parity[rows, own], answers[rows] = grouping.read(
                 self.readout, readings[rows]
             )
-        return Outcomes(probe, kept, parity, answers, time)
+        theta = self.model.probes.theta[probe] + self.settings.shifts[setting]
+        return Outcomes(probe, theta, kept, parity, answers, time)

@@ -74,7 +74,11 @@ def _probes(experiment: "Experiment") -> Probes:
     phases = [fringe.phases for fringe in experiment.record.fringes]
     fringe: Ints = np.repeat(np.arange(len(phases)), phases)
     theta, sign = np.zeros(len(fringe)), np.zeros(len(fringe), dtype=int)
-    theta[settings.probes], sign[settings.probes] = settings.thetas, settings.sign[:, None]
+    planned = settings.probes[: settings.planned]
+    theta[planned], sign[planned] = (
+        settings.thetas[: len(planned)],
+        settings.sign[: len(planned), None],
+    )
     known = experiment.exposure @ config.noise_coupling.T @ subtracted_means(config)
     return Probes(fringe, theta + known[fringe], sign)
 

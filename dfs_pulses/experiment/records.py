@@ -72,11 +72,11 @@ class SettingRecord(Stored):
 class Aim(Stored):
     """All planned settings once more, under new numbers, from the shot `first_shot` on.
 
-    In them, each fringe is played `shifts` of its analysis phases further on, up to a half turn.
+    In them, each fringe's analysis phases are greater by its entry in `shifts`, in rad.
     """
 
     first_shot: int
-    shifts: tuple[int, ...]
+    shifts: _Row
 
 
 class PlanRecord(Stored):

@@ -17,6 +17,7 @@ class Settings:
             groups repeats its last one.
         thetas: in the same shape, each group's analysis phase θ in rad. Its parity has the mean
             C cos(φ + θ).
+        shifts: in the same shape, the part of that which an aim has added.
         fringe: (settings,) like all below, that of the first group.
         vertex: its vertex. Those of checks are numbered after the plan's own.
         time: its sensing time, in seconds.
@@ -28,6 +29,7 @@ class Settings:
     planned: int
     probes: Ints
     thetas: Floats
+    shifts: Floats
     fringe: Ints
     vertex: Ints
     time: Floats
@@ -58,19 +60,19 @@ def settings_of(record: PlanRecord) -> Settings:
     fringes = first[:, None] + group
     # The rows of a fringe go through its phases once for each choice of turned qubits.
     place = ((np.arange(len(rows)) - np.searchsorted(first, first)) % phases[first])[:, None]
-    first_probe, half = (np.cumsum(phases) - phases)[fringes], np.maximum(1, phases[fringes] // 2)
-    probes = [first_probe + place]
-    for aim in record.aims:
-        shifted = (place + np.array(aim.shifts)[fringes]) % half
-        probes.append(first_probe + place // half * half + shifted)
-
-    theta = np.zeros(phases.sum())
-    for row, own, places in zip(rows, probes[0], group, strict=True):
-        theta[own] = np.array(row.thetas)[places] if row.thetas else row.theta
+    probes = (np.cumsum(phases) - phases)[fringes] + place
+    thetas = np.array(
+        [
+            np.array(row.thetas)[own] if row.thetas else np.full(len(own), row.theta)
+            for row, own in zip(rows, group, strict=True)
+        ]
+    )
+    shifts = np.array([np.zeros(len(phases)), *(aim.shifts for aim in record.aims)])
     return Settings(
         planned=len(rows),
-        probes=np.vstack(probes),
-        thetas=theta[np.vstack(probes)],
+        probes=np.tile(probes, (copies, 1)),
+        thetas=np.vstack(thetas + shifts[:, fringes]),
+        shifts=np.vstack(shifts[:, fringes]),
         fringe=np.tile(first, copies),
         sign=np.tile([row.sign for row in rows], copies),
         **{name: column(name) for name in ("vertex", "time", "source", "check")},  # type: ignore[arg-type]

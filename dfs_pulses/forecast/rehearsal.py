@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dfs_pulses.arrays import Complexes, Floats, Ints
+from dfs_pulses.arrays import Complexes, Floats
 from dfs_pulses.estimation.estimator import LONGEST_ROUND
 from dfs_pulses.estimation.fit import Fit, fit
 from dfs_pulses.estimation.inversion import EVIDENCE_TO_TRUST, undecided
@@ -25,18 +25,18 @@ _MOST_SHOTS = 1e100
 
 def shots_until(experiment: Experiment, variances: Floats) -> int:
     """Until no warning asks for more shots, and the amplitudes have these `variances` (s,)."""
-    model, one_shot = experiment.model, _expected_moments(experiment)
-    tally, shifts = Tally(model, 0), np.zeros(len(model.time), dtype=int)
+    model = experiment.model
+    tally, shifts = Tally(model, 0), np.zeros(len(model.time))
     shots, found, resolved = 0.0, fit(model, tally), math.inf
     while shots < _MOST_SHOTS:
         size = max(len(round_from(int(shots))), round(shots * _MERGED))
         if size > LONGEST_ROUND and found.fringes.significance[model.longest].max() < _UNSEEN:
             size = round(shots * _LEAP)
         needs = steady_needs(model, found.fringes, size * experiment.efficiency)
-        if (better := better_shifts(model, needs, shifts)) is not None:
+        if (better := better_shifts(model, needs, shifts, experiment.phase_step)) is not None:
             shifts = better
-        shares = _of_all_groups(experiment, steer(model, needs, shifts), shifts)
-        tally.by_probe += one_shot * shares * float(size)
+        shares = _of_all_groups(experiment, steer(model, needs, shifts))
+        tally.by_probe += _expected_moments(experiment, shifts) * shares * float(size)
         shots, found = shots + size, fit(model, tally)
         if not _could_stop(experiment, tally, found):
             continue
@@ -50,15 +50,16 @@ def shots_until(experiment: Experiment, variances: Floats) -> int:
     return math.ceil(shots)
 
 
-def _expected_moments(experiment: Experiment) -> Complexes:
+def _expected_moments(experiment: Experiment, shifts: Floats) -> Complexes:
     """(4, probes) what one shot adds to the tally, on average.
 
     The amplitudes are drawn from their ranges. They matter only for how the groups' slopes line up.
     """
     model, probes, spread = experiment.model, experiment.model.probes, experiment.motion.mean_std
     amplitudes = spread * np.random.default_rng(0).uniform(-1, 1, len(spread)) * math.sqrt(3)
-    angle = (model.slopes @ amplitudes)[probes.fringe] + probes.theta
-    mean, turn = model.contrast[probes.fringe] * np.cos(angle), np.exp(1j * probes.theta)
+    theta = probes.theta + shifts[probes.fringe]
+    angle = (model.slopes @ amplitudes)[probes.fringe] + theta
+    mean, turn = model.contrast[probes.fringe] * np.cos(angle), np.exp(1j * theta)
     heralded, kept = _herald_rates(experiment)[probes.fringe], experiment.efficiency[probes.fringe]
     return np.array([heralded, kept, kept * mean * turn, kept * turn**2])
 
@@ -69,13 +70,12 @@ def _herald_rates(experiment: Experiment) -> Floats:
     return np.array([1 if x is None else experiment.config.platform.herald_rate for x in heralds])
 
 
-def _of_all_groups(experiment: Experiment, rates: Floats, shifts: Ints) -> Floats:
+def _of_all_groups(experiment: Experiment, rates: Floats) -> Floats:
     """(probes,) the share of a round for each, from the `rates` of the first groups' probes."""
     model, shares = experiment.model, np.zeros(len(rates))
     for fringes in (rung for ladder in model.ladders for rung in ladder.fringes):
         first, count = model.first_probe[fringes], model.phases[fringes[0]]
-        place = (np.arange(count) + shifts[fringes][:, None]) % count
-        shares[first[:, None] + place] = rates[first[0] : first[0] + count]
+        shares[first[:, None] + np.arange(count)] = rates[first[0] : first[0] + count]
     return shares
 
 

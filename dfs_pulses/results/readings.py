@@ -58,7 +58,7 @@ class ParitySums:
         logged = np.vstack([self._previous, np.nan_to_num(block.estimate)])
         shot, group = np.nonzero(outcomes.kept & block.valid[:, None])
         probe, parity = outcomes.probe[shot, group], outcomes.parity[shot, group]
-        fringe, angle = self._model.probes.fringe[probe], self._model.probes.theta[probe]
+        fringe, angle = self._model.probes.fringe[probe], outcomes.theta[shot, group]
         angle = angle + (self._slopes[fringe] * logged[shot]).sum(axis=1)
         turns, place = np.divmod(np.rint(angle / (2 * np.pi) * _PHASE_BINS), _PHASE_BINS)
         angle, cell = angle - 2 * np.pi * turns, fringe * _PHASE_BINS + place.astype(int)

@@ -39,14 +39,15 @@ def test_new_settings_put_all_groups_on_their_slopes_and_old_ones_keep_their_mea
     assert result.plan.settings()[: len(planned)] == planned
     assert recorded(result.file)[0][-1000:].min() >= len(planned)
     experiment, late = result.plan.experiment, recorded(result.file)[0][10_000:]
-    angles = (experiment.model.slopes @ [2.2])[
-        experiment.model.probes.fringe
-    ] + experiment.model.probes.theta
-    assert np.mean(np.sin(angles[experiment.settings.probes[late]]) ** 2, axis=0)[:2].min() > 0.88
+    phases = (experiment.model.slopes @ [2.2])[experiment.model.longest]
+    # Each group's shots lie evenly to either side of its steepest point.
+    assert np.mean(
+        np.exp(2j * (phases + experiment.settings.thetas[late])), axis=0
+    ) == pytest.approx([-0.9] * 3, abs=0.2)
     assert dfs_pulses.analyze(result.file).estimate == result.estimate
 
 
-@pytest.mark.parametrize("stop", [200, 430, 1111])
+@pytest.mark.parametrize("stop", [400, 430, 1111])
 def test_a_resumed_campaign_aims_as_an_unbroken_one(stop):
     whole = dfs_pulses.run(line(), shots=1500, seed=2)
     dfs_pulses.run(line(run={"block_shots": 37}), shots=stop, seed=2, out="parts.dfs")

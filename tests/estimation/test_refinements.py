@@ -23,7 +23,7 @@ def pair(contrast, fringes, wander=None, noise=(1, 1)):
 
 
 def world(added=None, **arguments):
-    """`added(generator, shot numbers)` goes to the truth; an argument may be such a function too."""
+    """`added(generator, shot numbers)` goes to the truth. An argument may be such a function."""
 
     def make(generator, experiment, shots):
         lab, numbers = in_range(generator, experiment, shots), np.arange(shots)[:, None]

@@ -34,12 +34,10 @@ def test_many_groups_are_summed_up():
 def test_settings_and_programs_cover_every_aim():
     tables = example("ion-pairs", platform={"presence": 0.9})
     planned = dfs_pulses.plan(tables)
-    plan = Plan(planned.experiment.aiming(Aim(first_shot=200, shifts=(0, 2, 5))))
+    plan = Plan(planned.experiment.aiming(Aim(first_shot=200, shifts=(0, 0.2, -0.5))))
     rows, count = plan.settings(), len(planned.settings())
     assert len(rows) == len(plan.programs()) == len(plan.templates()) == 2 * count
-    assert np.subtract(rows[count]["thetas"], rows[0]["thetas"]) == pytest.approx(
-        np.array([0, 2, 5]) * np.pi / 8
-    )
+    assert np.subtract(rows[count]["thetas"], rows[0]["thetas"]) == pytest.approx([0, 0.2, -0.5])
     for row in rows[::7]:
         schedule = plan.experiment.schedule(row["setting"])
         assert schedule.thetas == pytest.approx(row["sign"] * np.array(row["thetas"]))
