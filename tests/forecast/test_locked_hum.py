@@ -84,7 +84,9 @@ def test_the_test_of_fit_allows_for_pickup():
     assert_recovers(result, sigmas=2)
     tables["simulation"] |= {"hum": {"n0": "25 nT"}, "hum_frequency": "2 kHz"}
     del tables["noise"][0]["hum"]
-    assert "poor fit" in dfs_pulses.run(tables, shots=8000, seed=1).health
+    unstated = dfs_pulses.run(tables, shots=8000, seed=1)
+    assert unstated.assessment.scatter.chi2 > 4 * result.assessment.scatter.chi2
+    assert unstated.budget["scatter"]["s1"] > result.budget["scatter"]["s1"] == 0
 
 
 @pytest.mark.parametrize(("peak", "span"), [(1.5, 0.9), (4, 3), (40, 3)])
