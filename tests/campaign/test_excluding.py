@@ -42,7 +42,7 @@ def test_an_exclusion_equals_a_table_without_those_shots_and_can_be_undone(spoil
     assert_recovers(result, sigmas=4)
     assert (result.reliable, result.shots, result.invalid_shots) == (True, 1500, 500)
     assert result.failed_heralds == 0
-    assert result.contrast[0] > 0.85 > spoiled.contrast[0]
+    assert "dead detector" in spoiled.health
     assert dfs_pulses.analyze("x.dfs").to_dict() == result.to_dict()
     assert dfs_pulses.analyze("x.dfs", shots=400).exclusions == ()
     np.testing.assert_array_equal(column("x.dfs", "readings"), readings)

@@ -201,7 +201,9 @@ def test_each_measured_scan_gives_its_offset_and_no_false_alarm(name, contrast, 
     )
     result = dfs_pulses.import_shots(measured_ions(False, **state), DATA / f"{name}.csv")
     assert result.estimate["q"] * SLOPE == pytest.approx(offset, abs=0.002)
-    assert result.std["q"] * SLOPE == pytest.approx(std, rel=0.07)
+    # A contrast above the stated one counts as lower, in case it is luck.
+    luck = max(1, contrast / state["contrast"])
+    assert result.std["q"] * SLOPE == pytest.approx(std * luck, rel=0.03)
     assert result.contrast == pytest.approx([contrast], abs=0.006)
     assert result.health == {}
 
@@ -270,7 +272,8 @@ def test_an_import_that_loses_the_race_for_its_name_leaves_the_winners_file(monk
 
 def test_minutes_are_not_taken_for_seconds():
     moving = ion_pair({"wander": "1 nT", "correlation_time": "20 h"}, platform={"readout": "bits"})
-    settings, readings, _, _ = recorded(dfs_pulses.run(moving, shots=600, seed=1).file)
+    played = dfs_pulses.run(moving, shots=600, seed=1)
+    settings, readings, _, _ = recorded(played.file)
     seconds = 0.11 * np.arange(600)
     for name, times in ("minutes", seconds / 60), ("coarse", seconds // 20 * 20):
         np.savetxt(name, np.column_stack([times, settings, readings]), header="time setting q0 q1")
@@ -281,8 +284,8 @@ def test_minutes_are_not_taken_for_seconds():
     with pytest.raises(InputError, match="Give seconds"):
         dfs_pulses.import_shots(steady, "minutes")
     with dfs_pulses.start(moving, out="told.dfs", seed=1) as campaign:
-        block = slice(0)
-        while campaign.result().shots < 300:
+        block, seconds = slice(0), dfs_pulses.to_xarray(played.file)["time"].values
+        while campaign.result().shots < 400:
             block = slice(block.stop, block.stop + len(campaign.ask()))
             campaign.tell(readings[block], seconds[block])
         block = slice(block.stop, block.stop + len(campaign.ask()))

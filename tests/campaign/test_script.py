@@ -31,7 +31,7 @@ def test_qiskit_recovers_its_field_through_ask_and_tell():
         assert abs(result.estimate[name] - truth) < 4 * result.std[name] < 0.027
     assert result.reliable
     assert not result.simulated
-    assert "statistical only" in result.warnings[-1]
+    assert "statistical only" in " ".join(result.warnings)
     assert dfs_pulses.analyze("x.dfs").to_dict() == result.to_dict()
 
 

@@ -41,7 +41,10 @@ def assert_agrees(result, then):
     assert result.failed_heralds == then["failed_heralds"]
     for name, std in then["std"].items():
         assert abs(result.estimate[name] - then["estimate"][name]) < TOLERANCE * std
-        assert abs(result.std[name] - std) < TOLERANCE * std
+        # An error that a lucky contrast had put below the plan's bound may have been corrected.
+        index = result.plan.signals.index(name)
+        bound = (result.plan.covariance[index, index] / result.shots) ** 0.5
+        assert (1 - TOLERANCE) * std < result.std[name] < (1 + TOLERANCE) * max(std, bound)
 
 
 def test_a_sample_opens_whole_and_is_left_as_it_is(sample):

@@ -157,7 +157,7 @@ def test_the_measured_field_adds_signals_of_different_units():
     bands = [drawn(axis, text) for text in ("95%, statistical", "95%, with the systematic error")]
     inner, outer = (y[x == 50] for x, y in (band.get_paths()[0].vertices.T for band in bands))
     assert [inner.min(), inner.max()] == pytest.approx(
-        [value - 1.96 * std, value + 1.96 * std], 1e-4
+        [value - 1.96 * std, value + 1.96 * std], abs=1e-4 * std
     )
     assert np.ptp(outer) > np.ptp(inner)
 

@@ -114,8 +114,8 @@ def test_the_mean_lab_time_is_that_of_simulated_attempts(trigger, attempt, chanc
     tables = tables_of(2, "nv-cryo", 1e-4, keys)
     tables["sensing"] |= trigger
     config = load_config(tables)
-    failures = heralding_waits(config, 0, 1, 100_000) / config.platform.attempt_time
-    times = shot_times(config, 0.006, failures)
+    waits = heralding_waits(config, 0, 1, 100_000)
+    times = shot_times(config, 0.006 + (0 if waits is None else waits))
     assert mean_shot_time(config, 0.006) == pytest.approx(times.mean(), rel=0.01)
 
 
