@@ -1,10 +1,13 @@
 """A lab that is only Qiskit, running our OpenQASM. It shares no code with the simulated lab."""
 
+from functools import lru_cache
+
 import numpy as np
 from qiskit import QuantumCircuit, qasm3
 from qiskit.quantum_info import Statevector
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+parsed = lru_cache(256)(qasm3.loads)  # which takes 50 ms
 
 
 def with_field(text, turn):
@@ -13,7 +16,7 @@ def with_field(text, turn):
     turn(qubit, start, end) is the angle for a delay, whose times are in seconds from the first
     gate. Gates take no time, and one on several qubits waits for the last of them.
     """
-    loaded = qasm3.loads(text)
+    loaded = parsed(text)
     circuit, clock = QuantumCircuit(loaded.num_qubits), np.zeros(loaded.num_qubits)
     for step in loaded.data:
         qubits = [loaded.find_bit(qubit).index for qubit in step.qubits]

@@ -7,8 +7,9 @@ import tomllib
 import pytest
 
 import dfs_pulses
+from cli.in_process import cli
 from dfs_pulses.config import model, platform, schema
-from support import ROOT, chain, cli
+from support import ROOT, chain
 
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 TEXT = {name: path.read_text("utf-8") for name, path in PAGES.items()}
@@ -18,6 +19,7 @@ def blocks(page, language):
     return re.findall(f"^```{language}\n(.*?)^```", TEXT[page], re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_examples_run(page):
     for line in "".join(blocks(page, "sh")).splitlines():

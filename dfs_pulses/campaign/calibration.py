@@ -23,7 +23,7 @@ from dfs_pulses.sequencing.forms.pulse_table import PulseRow, pulse_rows
 from dfs_pulses.sequencing.forms.qasm import to_qasm
 from dfs_pulses.sequencing.forms.templates import Templates
 from dfs_pulses.sequencing.schedule import Schedule
-from dfs_pulses.storage.calibration_file import conditions, default_path
+from dfs_pulses.storage.calibration_file import ON_EMULATORS, conditions, default_path
 from dfs_pulses.storage.files import PathLike, replacing, require_replaceable
 from dfs_pulses.views.plan import Plan
 
@@ -214,4 +214,7 @@ def calibrate(
             readings = rack.play(order, calibrator.shots, calibrator.seed)
             calibrator.tell(readings, rack.valid)
     replays = f"{len(incidents)} blocks were played again, the last because of this: "
-    return calibrator.save(*(replays + last.reason for last in incidents[-1:]))
+    warnings = [replays + last.reason for last in incidents[-1:]]
+    if any("emulated" in identity.lower() for identity in rack.identities.values()):
+        warnings.append(ON_EMULATORS)
+    return calibrator.save(*warnings)

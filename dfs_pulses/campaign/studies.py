@@ -1,7 +1,7 @@
 """Many dry runs of one config, each in a lab drawn from the stated uncertainties."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from functools import partial
@@ -18,7 +18,7 @@ from dfs_pulses.config.load import ConfigLike, load_config, naming
 from dfs_pulses.config.model import Simulation
 from dfs_pulses.config.world import draw_world
 from dfs_pulses.errors import InputError
-from dfs_pulses.estimation.steady import round_from
+from dfs_pulses.estimation.steady import round_ends
 from dfs_pulses.experiment.acquisition import Acquisition
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.experiment.records import PlanRecord
@@ -104,14 +104,7 @@ def study_worlds(
             stack.callback(future.cancel)
         outcomes = [outcome for future in futures for outcome in future.result()]
     arrays = (np.array(column) for column in zip(*outcomes, strict=True))
-    return Study(Plan(experiment), np.array(list(_checkpoints(shots))), *arrays)
-
-
-def _checkpoints(shots: int) -> Iterator[int]:
-    """The ends of a steady campaign's rounds, and its own end."""
-    reached = 0
-    while reached < shots:
-        yield (reached := min(shots, round_from(reached).stop))
+    return Study(Plan(experiment), np.array(list(round_ends(shots))), *arrays)
 
 
 def _play_campaigns(
@@ -135,7 +128,7 @@ def _play_campaign(acquisition: Acquisition, rack: Rack, shots: int) -> _Outcome
     experiment, seed = acquisition.experiment, acquisition.seed
     player = RackPlayer(acquisition, rack)
     errors, stds, truth_sum = [], [], np.zeros(len(experiment.config.signals))
-    for checkpoint in _checkpoints(shots):
+    for checkpoint in round_ends(shots):
         while acquisition.shots < checkpoint:
             asked = acquisition.next_block(checkpoint - acquisition.shots)
             order, readings, times = player.play(asked)

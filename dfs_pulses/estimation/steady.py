@@ -1,5 +1,6 @@
 """The running estimate of steady signals: a full fit after each round, and a step for each shot."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +30,13 @@ def round_from(start: int) -> range:
     """The round that begins with this shot."""
     sizes = (size for below, size in _ROUNDS.items() if start < below)
     return range(start, start + next(sizes, LONGEST_ROUND))
+
+
+def round_ends(shots: int) -> Iterator[int]:
+    """The shots after each round of a campaign. The last may be cut short."""
+    reached = 0
+    while reached < shots:
+        yield (reached := min(shots, round_from(reached).stop))
 
 
 def steady_needs(model: Model, fringes: Fringes, round_weight: Floats) -> Needs:

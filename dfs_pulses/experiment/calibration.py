@@ -1,5 +1,6 @@
 """What a calibration has measured. docs/file-format.md describes its file."""
 
+from itertools import groupby
 from statistics import fmean
 from typing import Annotated, Any, Literal
 
@@ -50,14 +51,18 @@ class Calibration(Displayed, Stored):
 
     def tables(self) -> list[Table]:
         """The fringes, and each detector's mean reading."""
+        # A vertex has several fringes at one time if it has groups, or a chopped source.
+        runs = groupby(self.fringes, key=lambda fringe: (fringe.vertex, fringe.time))
         fringes = [
             [
                 str(fringe.vertex),
                 duration(fringe.time),
+                str(place),
                 measured(fringe.contrast, fringe.contrast_std),
                 measured(fringe.offset, fringe.offset_std, "rad"),
             ]
-            for fringe in self.fringes
+            for _, own in runs
+            for place, fringe in enumerate(own)
         ]
         detectors = [
             [str(number), *(f"{fmean(range(len(seen)), seen):.3g}" for seen in states)]
@@ -67,6 +72,6 @@ class Calibration(Displayed, Stored):
             self.file
         )
         return [
-            Table(title, ["vertex", "T", "contrast", "offset"], fringes),
+            Table(title, ["vertex", "T", "fringe", "contrast", "offset"], fringes),
             Table("Mean readings", ["detector", "of |0⟩", "of |1⟩"], detectors),
         ]

@@ -29,6 +29,7 @@ _CAUSES = {
     "pulses": "the pulses' speed, or the fields during them",
     "scatter": "the config's list of fields and uncertainties",
 }
+_ROUNDING = 1e-11  # rad: a smaller phase is what floating point leaves of zero
 # Those that it lists where they apply. So it does each leaking source.
 _FURTHER_CAUSES = {
     "locked hum": "the hum, or use a window of whole periods, or `chop`",
@@ -57,7 +58,8 @@ class Budget:
     @classmethod
     def of(cls, response: Floats, loads: Mapping[str, Floats]) -> "Budget":
         """`response` (s, L) is how the amplitudes move with the longest fringes' phases."""
-        errors = {cause: response @ load[: response.shape[1]] for cause, load in loads.items()}
+        real = {cause: np.where(np.abs(x) < _ROUNDING, 0, x) for cause, x in loads.items()}
+        errors = {cause: response @ load[: response.shape[1]] for cause, load in real.items()}
         none = np.zeros((len(response), 0))
         return cls({c: x @ x.T for c, x in (dict.fromkeys(_CAUSES, none) | errors).items()})
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.display import time_unit
+from dfs_pulses.estimation.steady import round_ends
 from dfs_pulses.health.course import course
 from dfs_pulses.results.readings import DetectorSums, ParitySums
 from dfs_pulses.storage.campaign_file import CampaignFile, Shots
@@ -214,6 +215,7 @@ class _Bins:
         self._shot_std = np.sqrt(
             np.diag(result.assessment.conclusion.covariance) * (result.shots - result.invalid_shots)
         )
+        self._refits = [] if result.plan.experiment.tracking else list(round_ends(result.shots))
         self._tracking_std = np.sqrt(np.diag(result.plan.outlook.tracking_covariance))
 
     def take(self, block: Shots) -> None:
@@ -226,6 +228,10 @@ class _Bins:
         )
         settled = block.std < _SETTLED * usual
         counted = settled & np.concatenate([self._settled, settled[:-1]]) & block.valid[:, None]
+        # At a round's end the estimate is fitted anew, and that step is no shot's own.
+        counted &= ~(
+            self._steady & np.isin(block.first + 1 + np.arange(len(place)), self._refits)[:, None]
+        )
         before = np.concatenate([self._deviation, deviation[:-1]])
         worth = (self._shot_std / block.std) ** 2
         parts = np.where(self._steady, before + (deviation - before) * worth, deviation)

@@ -27,6 +27,10 @@ _HALF_THE_VOLTAGE = (
     'The calibration was made when the HDAWG put out half of today\'s voltage. Add load = "open" '
     "to its table to get that voltage back; see docs/upgrading.md."
 )
+ON_EMULATORS = (
+    "The calibration was measured on emulators, and says nothing about real instruments. Run "
+    "`calibrate` again before you use those."
+)
 _UNCALIBRATED = (
     "These instruments have no calibration. A phase error of the apparatus costs contrast, and "
     "one near π gives a wrong estimate that may pass unflagged; run `calibrate` first."
@@ -94,6 +98,8 @@ def calibrated(experiment: Experiment, choice: CalibrationChoice, simulated: boo
         and _at_first_releases_level(calibration) != tables
     ):
         experiment = experiment.noting(_HALF_THE_VOLTAGE)
+    if ON_EMULATORS in calibration.warnings:
+        experiment = experiment.noting(ON_EMULATORS)
     if (days := (datetime.now(UTC) - calibration.date).days) >= _OLD_DAYS:
         experiment = experiment.noting(
             f"The calibration of {calibration.date:%Y-%m-%d %H:%M %Z} is {days} days old; "

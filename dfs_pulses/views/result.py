@@ -231,7 +231,7 @@ class Result(Displayed):
 
     def _checks_table(self) -> Table:
         scatter, config = self.assessment.scatter, self.plan.config
-        tested = "checks" if self.plan.experiment.record.checks else "spare vertices"
+        tested = "checks" if self.plan.experiment.record.checks else "spare fringes"
         shifts = (
             "shifts that go with the source"
             if config.chop or config.frequency
@@ -239,7 +239,7 @@ class Result(Displayed):
         )
         title = (
             f"The {tested} raise no alarm so far (χ² = {scatter.chi2:.1f} for {scatter.points} "
-            f"points), but cannot exclude {shifts} with an rms error of"
+            f"point{'s' * (scatter.points > 1)}), but cannot exclude {shifts} with an rms error of"
         )
         rows = [
             [name, f"{error:.3g} {self.unit[name]}"]

@@ -274,3 +274,12 @@ def test_a_dry_run_and_compile_contact_nothing(tmp_path):
         dfs_pulses.compile_programs(config, tmp_path / "out", shots=9, drivers=bench.drivers)
         assert not any(emulator.heard for emulator in bench._emulators.values())
     assert len(list((tmp_path / "out").rglob("*.scpi"))) == 2
+
+
+def test_a_calibration_from_emulators_says_so_wherever_it_is_used():
+    tables = example("ion-hdawg")
+    with emulate(tables) as bench:
+        dfs_pulses.calibrate(tables, shots=16, out="c.json", drivers=bench.drivers)
+    assert "measured on emulators" in " ".join(
+        dfs_pulses.plan(tables, calibration="c.json").warnings
+    )

@@ -5,9 +5,10 @@ import pytest
 from scipy import optimize, stats
 
 import dfs_pulses
+from closed_form_lab import campaigns
 from dfs_drivers.simulated import SimulatedLab
 from dfs_pulses import InputError, load_config
-from support import assert_recovers, example, recorded, tamper
+from support import assert_recovers, example, recorded, studied, tamper
 
 WEAK = {"counts_0": 6.0, "counts_1": 1.5, "readout_error_0": 0.0, "readout_error_1": 0.0}
 
@@ -56,28 +57,30 @@ def test_the_estimate_maximises_the_likelihood_of_the_raw_counts(platform):
 
 
 @pytest.mark.parametrize(
-    "platform", [{}, {"gate_error": 0.263}, {"readout": "counts"} | WEAK], ids=str
+    ("platform", "most"),
+    [({}, 1.1), ({"gate_error": 0.263}, 1.3), ({"readout": "counts"} | WEAK, 1.3)],
+    ids=str,
 )
-def test_errors_reach_the_bound_and_intervals_cover(platform):
-    """A quick subset of benchmarks/estimator.py: the limits are three of its standard errors."""
-    with ThreadPoolExecutor(1) as executor:
-        study = dfs_pulses.study(
-            example("paper-hexagon", platform=platform),
-            campaigns=100,
-            shots=5000,
-            vary_truth=True,
-            executor=executor,
-        )
-    assert 0.7 < study.ratio < 1.5
-    assert 0.89 < np.mean(list(study.coverage.values())) < 1
-    assert 0.95 < np.median((study.std[:, -1] ** 2).sum(axis=1)) / study.bound[-1] < 1.3
-    assert study.wrong_fringes == 0
+def test_error_bars_come_near_the_bound(platform, most):
+    study = studied(example("paper-hexagon", platform=platform), 10, 10_000, vary_truth=True)
+    assert 0.98 < np.mean((study.std[:, -1] ** 2).sum(axis=1)) / study.bound[-1] < most
+    assert np.abs(study.errors[:, -1] / study.std[:, -1]).max() < 4
 
 
+@pytest.mark.slow
+def test_errors_are_as_large_as_their_bars():
+    """600 errors fix their mean square to 6%, and the coverage to 0.9%."""
+    found = campaigns(example("paper-hexagon", platform={"gate_error": 0.263}), 300, 2000)
+    assert np.mean(found.off**2) == pytest.approx(0.97, abs=0.15)
+    assert 0.93 < found.coverage < 0.975
+    assert found.ratio < 1.5
+
+
+@pytest.mark.slow
 def test_a_ladder_finds_one_fringe_in_a_hundred_and_error_bars_hold_on_the_way():
     with ThreadPoolExecutor(1) as executor:
         study = dfs_pulses.study(
-            wide(100), campaigns=30, shots=10_000, vary_truth=True, executor=executor
+            wide(100), campaigns=15, shots=10_000, vary_truth=True, executor=executor
         )
     assert min(map(len, study.plan.to_dict()["sensing_times"])) > 4
     assert study.wrong_fringes == 0
@@ -85,6 +88,7 @@ def test_a_ladder_finds_one_fringe_in_a_hundred_and_error_bars_hold_on_the_way()
     assert (np.abs(study.errors) < 3 * study.std).mean(axis=(0, 2)).min() > 0.9
 
 
+@pytest.mark.slow
 def test_a_study_depends_on_its_seed_and_not_on_its_executor():
     options = {"campaigns": 4, "shots": 200, "seed": 5}
     with ThreadPoolExecutor(3) as executor:

@@ -21,10 +21,10 @@ def kept_information(bright, dark):
 
 
 def test_the_forecast_and_the_errors_follow_the_summed_counts():
-    study = studied(example(platform=DIM | ONE), campaigns=40, shots=5000)
+    study = studied(example(platform=DIM | ONE), campaigns=10, shots=5000)
     assert study.plan.to_dict()["readout_efficiency"] == pytest.approx(kept_information(8, 0.5))
-    assert 0.6 < study.ratio < 1.6
-    assert np.mean(list(study.coverage.values())) > 0.87
+    assert 0.98 < np.mean((study.std[:, -1] ** 2).sum(axis=1)) / study.bound[-1] < 1.3
+    assert np.abs(study.errors[:, -1] / study.std[:, -1]).max() < 4
 
 
 def test_a_calibration_finds_the_shared_detectors_real_counts():

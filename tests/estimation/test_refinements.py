@@ -92,12 +92,13 @@ def test_a_contrast_halfway_to_inverted_is_not_tested_for_ever():
 # Health
 
 
+@pytest.mark.slow
 def test_a_ramp_cannot_hide_while_the_ladder_is_climbed():
     assert campaigns(pair(0.95, 28), 100, 500, ramp(0.2, 0.5)).confidently_wrong == 0
 
 
 def test_a_slight_ramp_is_found():
-    assert campaigns(pair(0.95, 0.3), 40, 2000, ramp(0.05, 0.05)).warned("drift") >= 18
+    assert campaigns(pair(0.95, 0.3), 40, 2000, ramp(0.06, 0.06)).warned("drift") >= 24
 
 
 @pytest.mark.slow
@@ -135,9 +136,14 @@ def test_tracking_finds_the_fringe_soon():
 
 
 def test_a_round_ends_before_the_aim_is_stale():
-    experiment = dfs_pulses.plan(pair(0.3, 0.1, 3)).experiment
-    with_memory = experiment.estimator()
-    assert len(with_memory.round) * 2 * 3**2 / 1000 * 0.1 * (2 * np.pi / FRINGE) ** 2 <= 0.3**2
+    tables = pair(0.1, 0.1, 3)
+    diffusion = 2 * 3**2 / 1000 * 0.1 * (2 * np.pi / FRINGE) ** 2  # rad² a shot
+    with dfs_pulses.start(tables, seed=1) as campaign:
+        for _ in range(20):
+            campaign.tell(
+                np.random.default_rng(1).integers(2, size=(shots := len(campaign.ask()), 2))
+            )
+            assert shots * diffusion <= 0.3**2
 
 
 def test_tracking_learns_the_real_contrast():

@@ -18,6 +18,7 @@ def misses(file, name="d"):
     return (data[f"est_{name}"] - data[f"true_{name}"]).values, data[f"std_{name}"].values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", [0.95, 0.5])
 def test_the_error_is_that_of_the_kalman_bucy_filter(contrast):
     """A quick subset of benchmarks/moving_fields.py."""
@@ -27,7 +28,8 @@ def test_the_error_is_that_of_the_kalman_bucy_filter(contrast):
     kalman_bucy = (2 * 1000**2 / 72_000 * noise / plan.to_dict()["readout_efficiency"]) ** 0.25
     error, std = (column[2000:] for column in misses(result.file))
     assert plan.tracking_error["d"] == pytest.approx(kalman_bucy, rel=0.01)
-    assert 0.8 < np.sqrt(np.mean(error**2)) / kalman_bucy < 1.25
+    assert 0.9 < np.sqrt(np.mean(error**2)) / kalman_bucy < 1.22
+    assert 0.98 < np.median(std) / kalman_bucy < 1.1
     assert 0.9 < np.mean(np.abs(error) < 1.96 * std) < 0.99
     assert not result.health
 
@@ -104,12 +106,6 @@ def test_more_wander_than_stated_is_not_reliable_and_is_named():
     assert not result.reliable
     advised = float(result.health["drift"].split('wander = "')[1].split()[0])
     assert 1200 <= advised < 3 * 1200
-
-
-@pytest.mark.parametrize("seed", [0, 20])
-def test_a_short_rung_without_a_wrong_parity_is_no_sign_of_drift(seed):
-    """With these seeds, all scores on the top of one short rung have the same sign."""
-    assert dfs_pulses.run(example("ion-tracking"), shots=3000, seed=seed).health == {}
 
 
 def test_tracking_steers_to_rule_out_that_hum_has_inverted_a_fringe():

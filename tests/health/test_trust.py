@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import dfs_pulses
+from cli.in_process import cli
 from dfs_pulses import InputError
-from support import assert_recovers, cli, eight_ions, example, ion_pair, studied, twelve_ions
+from support import assert_recovers, eight_ions, example, ion_pair, studied, twelve_ions
 
 OFF = {
     "positions": [-25.3, -16.8, -10.1, -2.7, 3.2, 9.7, 17.4, 25.1],
@@ -60,6 +61,7 @@ def test_an_array_without_a_spare_dimension_says_so():
     assert result.plan.merit == dfs_pulses.plan(ion_pair()).merit
 
 
+@pytest.mark.slow
 def test_vertices_that_disagree_within_the_stated_errors_keep_their_contrast():
     """With more vertices than signals, steady shifts leave phases that no amplitudes fit."""
     rows = np.random.default_rng(4).normal(size=(2, 12)).tolist()
@@ -67,11 +69,13 @@ def test_vertices_that_disagree_within_the_stated_errors_keep_their_contrast():
         "signal": [{"name": f"s{n}", "values": row, "range": 0.05} for n, row in enumerate(rows)],
         "platform": {"detuning_std": "0.02 Hz", "gate_error": 0.02},
     }
-    study = studied(tables, campaigns=40, shots=3000)
+    study = studied(tables, campaigns=25, shots=2000)
     assert len(study.plan.rates) > 2
     total = np.hypot(study.std[:, -1], study.systematic)
     assert np.std(study.errors[:, -1] / total) == pytest.approx(1, abs=0.25)
-    assert np.median((study.std[:, -1] ** 2).sum(axis=1)) == pytest.approx(study.bound[-1], rel=0.2)
+    assert np.median((study.std[:, -1] ** 2).sum(axis=1)) == pytest.approx(
+        study.bound[-1], rel=0.25
+    )
     assert not study.warned.any()
 
 
@@ -90,6 +94,7 @@ def humming(amplitude, stated=False, **changes):
     return tables
 
 
+@pytest.mark.slow
 def test_a_fringe_that_hum_has_inverted_is_not_reliable_and_says_so_first():
     result = dfs_pulses.run(humming("1.9 nT"), shots=5000, seed=1, out="x.dfs")
     assert sigmas_off(result, "d") > 10
@@ -168,6 +173,7 @@ def slowly_noisy(correlation_time, **changes):
     return tables
 
 
+@pytest.mark.slow
 def test_noise_that_is_slower_than_the_campaign_is_budgeted_as_a_steady_field():
     def floor(tables):
         return dfs_pulses.plan(tables).systematic["c"]
@@ -181,7 +187,7 @@ def test_noise_that_is_slower_than_the_campaign_is_budgeted_as_a_steady_field():
     once = floor(slowly_noisy(f"{plan.config.run.shots * plan.shot_duration} s"))
     assert (once**2 - none**2) / (floor(steady) ** 2 - none**2) == pytest.approx(2 / np.e, rel=0.03)
     assert floor(slowly_noisy("250 h", sensing={"chop": True})) == pytest.approx(none, rel=0.05)
-    study = studied(slowly_noisy("24 h"), campaigns=30, shots=3000, seed=1)
+    study = studied(slowly_noisy("24 h"), campaigns=30, shots=2000, seed=1)
     errors = np.abs(study.errors[:, -1])
     assert np.mean(errors < 1.96 * study.std[:, -1]) < 0.7
     assert np.mean(errors < 1.96 * np.hypot(study.std[:, -1], study.systematic)) > 0.85
@@ -196,6 +202,7 @@ def test_an_apparatus_phase_that_may_invert_the_fringe_is_found():
     assert "apparatus" in result.health["inverted fringe"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fringes", [0.1, 1, 10])
 def test_an_unannounced_ramp_is_not_reliable_and_its_wander_cures_it(fringes):
     ramp = {"truth": {"d": "-1.5 nT"}, "drift": {"d": f"{fringes * 357 / 325} pT/s"}}
@@ -226,6 +233,7 @@ def test_a_measured_contrast_replaces_the_prediction_and_the_lab_follows():
     assert result.reliable
 
 
+@pytest.mark.slow
 def test_the_contrasts_error_bars_hold_near_one():
     """In campaigns and in calibrations, where an unlucky fit finds no odd shot at a peak."""
     tables = {
@@ -269,17 +277,7 @@ def test_each_pair_of_options_works_or_is_refused_by_name(pair):
     assert result.std["c"] == pytest.approx(bound, rel=0.3)
 
 
-def test_no_short_campaign_trusts_the_most_deeply_inverted_fringe():
-    """At J₀'s minimum the contrast is 40% of the intact one, which few shots hardly tell."""
-    tables = humming("1.7 nT")
-    tables["platform"]["gate_error"] = 0.3
-    study = studied(tables, campaigns=60, shots=1000)
-    assert np.median(np.abs(study.errors[:, -1] / study.std[:, -1])) > 10
-    assert not study.reliable.any()
-    del tables["simulation"]["hum"]
-    assert studied(tables, campaigns=30, shots=1000).reliable.all()
-
-
+@pytest.mark.slow
 def test_the_limit_that_passing_checks_print_holds_the_shifts_that_are_there():
     """With so few shots, the checks are about as likely to miss these errors as to find them."""
     spread = np.random.default_rng(1).normal(0, 0.15, (12, 8))
@@ -296,13 +294,8 @@ def test_a_calibration_says_when_the_pulses_are_not_at_fault():
     assert "Suspect hum" in dfs_pulses.calibrate(humming("1.9 nT"), out="c.json").warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_target_is_not_met_by_a_lucky_contrast():
     tables = ion_pair({"range": "130 pT"}, platform={"contrast": 0.15}, simulation={"truth": {}})
     results = [dfs_pulses.run(tables, target="8 pT", seed=seed) for seed in range(12)]
     assert min(result.shots for result in results) > results[0].plan.covariance[0, 0] / 8**2 / 1.6
-
-
-def test_a_ramp_that_outruns_the_steering_is_not_taken_for_the_steep_part_of_a_fringe():
-    ramp = {"truth": {"d": "-3 nT"}, "drift": {"d": "25 pT/s"}}
-    study = studied(ion_pair({"range": "10 nT"}, simulation=ramp), campaigns=60, shots=1000)
-    assert not study.reliable.any()

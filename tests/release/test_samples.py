@@ -69,6 +69,9 @@ def test_a_sample_opens_whole_and_is_left_as_it_is(sample):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "sample", ["two-nodes", "heralded", "second/tracking", "second/import"], indirect=True
+)
 def test_a_sample_has_a_report(sample):
     page = dfs_pulses.report("old.dfs", "old.html").read_text("utf-8")
     assert all(name in page for name in sample["analysis"]["estimate"])

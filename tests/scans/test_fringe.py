@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import dfs_pulses
+from cli.in_process import cli
 from dfs_pulses import InputError
 from dfs_pulses.scans.parities import Parities
-from support import ROOT, cli
+from support import ROOT
 
 SCANS = Path(__file__).parent / "scans"  # made up, of two qubits
 DATA = ROOT.parent / "shared" / "data"

@@ -85,7 +85,8 @@ def whole_period_notes(sequencer: Sequencer, run: Run) -> list[str]:
     return [
         f"Hum that is locked to the line trigger biases a window of {duration(run.time)}. With "
         f"sensing.time = {duration(time)}, a whole number of its periods, the total error after "
-        f"{config.run.shots} shots would be about {math.exp(gains[time]):.2g} times smaller."
+        f"{config.run.shots} shots would be about {float(f'{math.exp(gains[time]):.2g}'):g} times "
+        "smaller, unless the hum has a ladder's shorter times miscount the turns."
     ]
 
 
