@@ -15,6 +15,9 @@ from dfs_pulses.estimation.model import Model
 _TURNS = range(-2, 3)  # the candidates that a rung weighs, in turns from the nearest
 _TOO_WIDE = 16.0  # rad²: a belief this wide reaches beyond those candidates
 _ONE_TURN = 1.5  # a turn stands out if the other candidates add less than half to its variance
+# Of a vertex's shots, for its short rungs. With a larger share, a ramp biases the mean of the other
+# shots by more errors than it shows among them.
+_LARGEST_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -104,3 +107,11 @@ def _weigh_rung(
     shift = sum(weight * x for weight, x, _ in candidates) / total
     variance = sum(weight * (v + (x - shift) ** 2) for weight, x, v in candidates) / total
     return _Belief(before.mean + shift, variance, variance_in_turn)
+
+
+def is_used_up(model: Model, shots: Floats) -> bool:
+    """Whether too many of the `shots` (F,) of some vertex have gone to its short rungs."""
+    return any(
+        shots[rungs[:-1]].sum() > max(1, _LARGEST_SHARE * shots[rungs].sum())
+        for rungs in model.rungs
+    )

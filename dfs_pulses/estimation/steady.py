@@ -17,9 +17,7 @@ from dfs_pulses.estimation.tally import Outcomes, Tally
 # The shots in a round that starts below each shot number. Rounds grow as the estimate settles.
 _ROUNDS = {200: 50, 600: 100, 1000: 200, 2000: 250, 5000: 500, 10**4: 1000, 50_000: 2500}
 
-# A fringe is misread with the chance exp(-significance / 2). A short rung must be surer than the
-# longest time, since it would go unseen, and throw all longer ones off.
-_SURE, _SURE_OF_A_RUNG = 14.0, 28.0
+_SURE = 14.0  # a significance: a fringe is misread with the chance exp(-significance / 2)
 _FASTEST_GROWTH = 0.5  # of how well a fringe is tested, in one round
 _FIRST_TESTS = 3.0  # added to that, so that a fringe without shots gets some
 # Of its ladder's shots, with which the longest time and each other rung are watched for good.
@@ -42,9 +40,8 @@ def round_ends(shots: int) -> Iterator[int]:
 def steady_needs(model: Model, fringes: Fringes, round_weight: Floats) -> Needs:
     """Test each fringe until it is certain, in a round that adds `round_weight` to Σ Λ²."""
     is_top = model.time_share == 1
-    wanted = np.where(is_top, _SURE, _SURE_OF_A_RUNG)
     reached = fringes.significance / fringes.luck(model.contrast) ** 2
-    growth = np.clip(wanted / (reached + TINY) - 1, 0, _FASTEST_GROWTH)
+    growth = np.clip(_SURE / (reached + TINY) - 1, 0, _FASTEST_GROWTH)
     growth[undecided(model, fringes, EVIDENCE_TO_STEER_FOR)] = _FASTEST_GROWTH
     missing = growth * fringes.tested + _FIRST_TESTS * (growth > 0)
     # Evenly spread shots put half of their information into the test.

@@ -12,6 +12,7 @@ from dfs_pulses.arrays import Complexes, Floats
 from dfs_pulses.estimation.estimator import LONGEST_ROUND
 from dfs_pulses.estimation.fit import Fit, fit
 from dfs_pulses.estimation.inversion import EVIDENCE_TO_TRUST, undecided
+from dfs_pulses.estimation.ladder import is_used_up
 from dfs_pulses.estimation.steady import round_from, steady_needs
 from dfs_pulses.estimation.steering import better_shifts, steer
 from dfs_pulses.estimation.tally import Tally
@@ -83,9 +84,8 @@ def _could_stop(experiment: Experiment, tally: Tally, found: Fit) -> bool:
     """Whether the turns are counted, and most shots have gone to the longest time."""
     model = experiment.model
     shots = np.add.reduceat(tally.by_probe[0].real, model.first_probe)
-    played = [rungs for rungs in model.rungs if shots[rungs].sum() >= 1]
     return not (
         found.ambiguous
-        or any(2 * shots[rungs[-1]] < shots[rungs].sum() for rungs in played)
+        or is_used_up(model, shots)
         or undecided(model, found.fringes, EVIDENCE_TO_TRUST).any()
     )

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dfs_pulses.estimation.ladder import is_used_up
 from dfs_pulses.health.record import SIGMAS, Finding, Record
 
 
@@ -56,11 +57,9 @@ def _uncounted_turns(record: Record) -> Iterator[Finding]:
 
 def _used_up_by_the_ladder(record: Record) -> Iterator[Finding]:
     """A mean then rests on a short stretch at the end, within which a ramp would not show."""
-    weight = record.sums[1].real.sum(axis=0)
-    used_up = any(2 * weight[rungs[-1]] < weight[rungs].sum() for rungs in record.model.rungs)
-    if used_up and not record.experiment.tracking:
+    if is_used_up(record.model, record.sums[0].real.sum(axis=0)) and not record.experiment.tracking:
         yield Finding(
             "too short",
-            "Counting the fringes took most of the shots. The estimate rests on the last few, so "
-            "a drift would go unseen. Take twice as many shots.",
+            "Counting the fringes took over a third of the shots. The estimate comes from the "
+            "others, so a drift could bias it unseen. Take twice as many shots.",
         )

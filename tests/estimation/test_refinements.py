@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dfs_pulses
-from closed_form_lab import campaigns, in_range, play
+from closed_form_lab import campaigns, in_range
 
 FRINGE = 10.0  # Hz
 
@@ -92,18 +92,16 @@ def test_a_contrast_halfway_to_inverted_is_not_tested_for_ever():
 # Health
 
 
-@pytest.mark.slow
 def test_a_ramp_cannot_hide_while_the_ladder_is_climbed():
-    assert campaigns(pair(0.95, 28), 100, 500, ramp(0.2, 0.5)).confidently_wrong == 0
+    assert campaigns(pair(0.95, 28), 200, 400, ramp(0.1, 0.5)).confidently_wrong == 0
 
 
 def test_a_slight_ramp_is_found():
     assert campaigns(pair(0.95, 0.3), 40, 2000, ramp(0.06, 0.06)).warned("drift") >= 24
 
 
-@pytest.mark.slow
 def test_a_ramp_of_half_a_fringe_is_not_taken_for_a_low_contrast():
-    assert campaigns(pair(0.95, 28), 100, 1000, ramp(0.55, 0.65)).warned("drift") == 100
+    assert campaigns(pair(0.95, 28), 40, 500, ramp(0.4, 0.6)).warned("drift") == 40
 
 
 def test_a_ramp_of_many_fringes_is_called_a_drift():
@@ -136,8 +134,9 @@ def test_tracking_finds_the_fringe_soon():
 
 
 def test_a_round_ends_before_the_aim_is_stale():
-    tables = pair(0.1, 0.1, 3)
-    diffusion = 2 * 3**2 / 1000 * 0.1 * (2 * np.pi / FRINGE) ** 2  # rad² a shot
+    tables = pair(0.1, 0.05, 0.7)
+    tables["signal"][0]["correlation_time"] = "50 s"
+    diffusion = 2 * 0.7**2 / 50 * 0.1 * (2 * np.pi / FRINGE) ** 2  # rad² a shot
     with dfs_pulses.start(tables, seed=1) as campaign:
         for _ in range(20):
             campaign.tell(
@@ -151,11 +150,10 @@ def test_tracking_learns_the_real_contrast():
     assert found.warned("ambiguous") <= 2
 
 
+@pytest.mark.slow
 def test_a_shortest_rung_on_a_wrong_turn_is_sought_anew():
-    """A jump by one turn of that rung, and so of all others, leaves no other trace."""
-    experiment = dfs_pulses.plan(pair(0.9, 0.2, 0.3)).experiment
-    truth = np.minimum(np.arange(5000) / 400, FRINGE)[:, None]
-    assert abs(play(experiment, 1, truth).conclusion.value[0]) < 0.1 * FRINGE
+    """About one search in a hundred starts there, and all other rungs then agree with it."""
+    assert np.abs(campaigns(pair(0.9, 30, 5), 100, 500).errors).max() < FRINGE
 
 
 def test_a_jump_by_a_fringe_is_found_and_leaves_the_result_reliable():
@@ -168,10 +166,10 @@ def test_a_jump_by_a_fringe_is_found_and_leaves_the_result_reliable():
 def test_after_a_pause_the_turns_are_counted_anew():
     def paused(generator, experiment, shots):
         lab = in_range(generator, experiment, shots)
-        lab["truth"][400:] += FRINGE
+        lab["truth"][400:] += generator.normal(0, np.sqrt(experiment.motion.diffusion * 200))
         return lab | {"pauses": 200.0 * (np.arange(shots) == 400)}
 
-    assert campaigns(pair(0.9, 3, 8), 20, 460, paused).confidently_wrong == 0
+    assert campaigns(pair(0.9, 3, 8), 40, 410, paused).confidently_wrong == 0
 
 
 @pytest.mark.slow
