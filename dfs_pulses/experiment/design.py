@@ -42,14 +42,14 @@ _SIGMAS_TO_TEST, _SIGMAS_TO_WARN = 4, 2
 _ROUNDING = 1e-9  # of a phase of order one, or of the largest singular value
 
 
-def design(config: Config, grid: int, frame: int, shots: int | None = None) -> PlanRecord:
+def design(config: Config, grid: int, frame: int) -> PlanRecord:
     """The plan for instruments whose edges lie on `grid` and whose shots fill `frame`, in ns.
 
-    Leaks and locked hum are weighed against the statistical error of `shots`, or of `run.shots`.
+    Leaks and locked hum are weighed against the statistical error of `run.shots`.
     """
     sequencer = sequencer_for(config, grid, frame)
     time = _playable(config, sequencer, config.sensing_time)
-    objective = Objective(sequencer, time, shots, signal_share(config, config.check_share))
+    objective = Objective(sequencer, time, signal_share(config, config.check_share))
     choice = objective.choose()
     most_played = choice.vertices[choice.rates.argmax()]
     checks = choose_checks(sequencer, most_played.groups) if config.check_share else []
@@ -102,7 +102,6 @@ def design(config: Config, grid: int, frame: int, shots: int | None = None) -> P
         checks=tuple(check.k.tolist() for check in checks),
         waveform_factor=sequencer.waveform_factor,
         groups=tuple(x.groups for x in (*choice.vertices, *checks) if config.platform.groups),
-        shots=shots,
     )
 
 

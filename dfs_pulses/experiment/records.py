@@ -86,7 +86,6 @@ class PlanRecord(Stored):
     k, the sensing time and `waveform_factor`. The clock's `grid` and `frame` are in ns.
     `pulse_bias` is the most that fields during the pulses add to a phase, in rad, if notable.
     `groups` has those of each vertex and check, or is empty for one GHZ state of all sensors.
-    `shots` is the campaign's length for which biases were weighed, unless that is `run.shots`.
     """
 
     vertices: tuple[_Row, ...]
@@ -105,7 +104,6 @@ class PlanRecord(Stored):
     pulse_bias: float = 0.0
     groups: tuple[Partition, ...] = ()
     aims: tuple[Aim, ...] = ()
-    shots: int | None = None
 
     @property
     def partitions(self) -> tuple[Partition, ...]:

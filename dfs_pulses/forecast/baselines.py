@@ -51,7 +51,7 @@ def objective_of(experiment: Experiment) -> Objective:
         sequencer.allowed_time(config.sensing_time),
         signal_share(config, experiment.check_share),
     )
-    return Objective(sequencer, time, experiment.record.shots, share)
+    return Objective(sequencer, time, share)
 
 
 def forecast(experiment: Experiment, cost: float) -> Forecast:

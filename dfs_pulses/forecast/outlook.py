@@ -77,7 +77,7 @@ class Outlook:
     def budget(self) -> Budget:
         """For amplitudes that may lie anywhere in their ranges, after the config's shots."""
         experiment, spread = self.experiment, self._spread
-        shots = experiment.record.shots or experiment.config.run.shots
+        shots = experiment.config.run.shots
         seconds = averaging_time(experiment, shots, np.diag(self.tracking_covariance))
         return Budget.of(self._response, stated_loads(experiment, 0 * spread, spread, seconds))
 
@@ -131,7 +131,7 @@ class Outlook:
         return shots_until(self.experiment, wanted**2 / self._crowding)
 
     def shots_to_plan_for(self, errors: Mapping[str, float]) -> int | None:
-        """The `shots` for `design` that suit this target, or None if no leak depends on them."""
+        """The `run.shots` that suit this target, or None if no leak depends on them."""
         return self.shots_for(errors) if may_leak(self.experiment.config).any() else None
 
     def out_of_reach(self, errors: Mapping[str, float]) -> Iterator[str]:

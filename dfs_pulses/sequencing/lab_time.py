@@ -14,15 +14,14 @@ _RAREST = 1e-12  # the chance of waits so long that the mean leaves them out
 _MOST_PERIODS = 100_000  # to sum over; waits that spread over more end at any phase of the mains
 
 
-def shot_times(config: Config, durations: ArrayLike, failures: ArrayLike = 0) -> Floats:
+def shot_times(config: Config, durations: ArrayLike) -> Floats:
     """From the start of each shot to that of the next.
 
     Args:
         config: with `line_trigger`, the next shot waits for the mains.
-        durations: of the shots' programs.
-        failures: how many attempts at heralding failed in each shot.
+        durations: of the shots' programs, with any failed attempts at heralding.
     """
-    times = np.asarray(durations) + np.asarray(failures) * (config.platform.attempt_time or 0.0)
+    times = np.asarray(durations)
     if config.line_trigger:
         times = np.ceil(times * config.line_trigger - _WHOLE) / config.line_trigger
     return np.asarray(times, dtype=float)
@@ -47,7 +46,7 @@ def mean_shot_time(config: Config, duration: float) -> float:
     platform, mains = config.platform, config.line_trigger
     attempt = platform.attempt_time
     if not (mains and attempt and platform.mean_failures):
-        return float(shot_times(config, duration, platform.mean_failures))
+        return float(shot_times(config, duration + platform.mean_failures * (attempt or 0.0)))
     log_failure = math.log1p(-platform.herald_probability)
     periods = math.ceil(math.log(_RAREST) / log_failure * attempt * mains) + 1
     if periods > _MOST_PERIODS:

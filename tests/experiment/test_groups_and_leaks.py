@@ -8,7 +8,6 @@ from scipy.optimize import minimize, minimize_scalar
 
 import dfs_pulses
 from dfs_pulses import InputError
-from dfs_pulses.experiment.design import design
 from forecast.labs import RAD_PER_NT, T, array
 from support import assert_recovers, example
 
@@ -144,8 +143,8 @@ def test_the_total_error_is_least_at_the_campaigns_length(noise, steady):
 def test_a_longer_campaign_lets_less_through():
     plan = dfs_pulses.plan(two_sensors(mean_std="0.03 nT"))
     shots = plan.outlook.shots_to_plan_for({"s1": 1e-4})
-    longer = design(plan.config, 1, 1, shots)
-    assert longer.shots == shots > 10**7
+    longer = dfs_pulses.plan(two_sensors(mean_std="0.03 nT") | {"run": {"shots": shots}})
+    assert shots > 10**7
     assert abs(sum(longer.vertices[0])) < 0.1 * abs(plan.vertices.sum())
     assert "raise run.shots" in next(plan.outlook.out_of_reach({"s1": 1e-4}))
 

@@ -38,7 +38,6 @@ class Objective:
     candidates are scheduled, and rated by their predicted contrast and their length.
 
     Attributes:
-        shots: the campaign's length, against which a bias is weighed; None for `run.shots`.
         share: the share of their information that chopping and checks leave to the signals.
         admitted: (noise sources,) those that may leak, if not the ones with a `mean_std`.
         only: the number of a signal, to measure that alone and cancel the others.
@@ -46,7 +45,6 @@ class Objective:
 
     sequencer: Sequencer
     time: float
-    shots: int | None = None
     share: float = 1.0
     admitted: Bools | None = None
     only: int | None = None
@@ -80,14 +78,13 @@ class Objective:
 
     def pair(self, vertex: Vertex, time: float) -> RunPair:
         """The runs that play a vertex for `time` seconds in this campaign."""
-        heralded = self.shots and self.shots * self.sequencer.config.platform.herald_rate
-        return run_pair(self.sequencer, vertex, time, heralded)
+        return run_pair(self.sequencer, vertex, time)
 
     @cached_property
     def unknown_means(self) -> Floats:
         """(noise sources,) the rms of each one's mean over the campaign, about its `mean`."""
         config = self.sequencer.config
-        return unknown_means(config, (self.shots or config.run.shots) * self._usual_length)
+        return unknown_means(config, config.run.shots * self._usual_length)
 
     @cached_property
     def biasing_shifts(self) -> Floats:
@@ -129,7 +126,7 @@ class Objective:
 
     @property
     def _campaign(self) -> float:
-        return (self.shots or self.sequencer.config.run.shots) * self.share
+        return self.sequencer.config.run.shots * self.share
 
     @property
     def _names(self) -> dict[str, Any]:

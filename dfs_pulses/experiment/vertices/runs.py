@@ -48,11 +48,9 @@ class RunPair:
         return np.array([(plus.contrast + minus.contrast) / 2 for plus, minus in self.predictions])
 
 
-def run_pair(
-    sequencer: Sequencer, vertex: Vertex, time: float, shots: float | None = None
-) -> RunPair:
+def run_pair(sequencer: Sequencer, vertex: Vertex, time: float) -> RunPair:
     """With the number of flip cycles that gives the least error; see `best_run`."""
-    run, _ = best_run(sequencer, vertex.k, time, vertex.groups, shots)
+    run, _ = best_run(sequencer, vertex.k, time, vertex.groups)
     opposite = sequencer.run(-vertex.k, time, run.cycles, vertex.groups)
     both = zip(predict_groups(sequencer, run), predict_groups(sequencer, opposite), strict=True)
     duration = (sequencer.lab_time(run) + sequencer.lab_time(opposite)) / 2
