@@ -66,6 +66,7 @@ def in_phase(tables):
 CASES = {
     "leak": lambda: far_sources("0 nT"),
     "leaking_groups": lambda: far_sources("0 nT", platform=POOR_GATES),
+    "leaking_groups_long": lambda: far_sources("0 nT", platform=POOR_GATES),
     "steady_parts": lambda: far_sources("0.3 nT"),
     "steady_parts_groups": lambda: far_sources("0.3 nT", platform=POOR_GATES),
     "slow": slow,
@@ -75,9 +76,10 @@ CASES = {
     "pickup": pickup,
     "pickup_in_phase_chopped": lambda: in_phase(pickup(chop=True)),
 }
+SHOTS = dict.fromkeys(CASES, 5000) | {"leaking_groups_long": 25_000}
 
 
-def report(tables, labs, shots=5000):
+def report(tables, labs, shots):
     with ThreadPoolExecutor(1) as executor:
         tables = tables | {"run": {"shots": shots}}
         study = dfs_pulses.study(tables, campaigns=labs, seed=1, vary_truth=True, executor=executor)
@@ -93,4 +95,4 @@ def report(tables, labs, shots=5000):
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 300
     for name in sys.argv[2:] or CASES:
-        print(f"{name} ({count} labs): {report(CASES[name](), count)}", flush=True)
+        print(f"{name} ({count} labs): {report(CASES[name](), count, SHOTS[name])}", flush=True)
