@@ -71,8 +71,8 @@ def settings_of(record: PlanRecord) -> Settings:
     return Settings(
         planned=len(rows),
         probes=np.tile(probes, (copies, 1)),
-        thetas=np.vstack(thetas + shifts[:, fringes]),
-        shifts=np.vstack(shifts[:, fringes]),
+        thetas=(thetas + shifts[:, fringes]).reshape(-1, thetas.shape[1]),
+        shifts=shifts[:, fringes].reshape(-1, thetas.shape[1]),
         fringe=np.tile(first, copies),
         sign=np.tile([row.sign for row in rows], copies),
         **{name: column(name) for name in ("vertex", "time", "source", "check")},  # type: ignore[arg-type]

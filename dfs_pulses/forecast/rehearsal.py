@@ -27,7 +27,8 @@ _MOST_SHOTS = 1e100
 def shots_until(experiment: Experiment, variances: Floats) -> int:
     """Until no warning asks for more shots, and the amplitudes have these `variances` (s,)."""
     model = experiment.model
-    tally, shifts = Tally(model, 0), np.zeros(len(model.time))
+    tally = Tally(model, 0)
+    shifts: Floats = np.zeros(len(model.time))
     shots, found, resolved = 0.0, fit(model, tally), math.inf
     while shots < _MOST_SHOTS:
         size = max(len(round_from(int(shots))), round(shots * _MERGED))

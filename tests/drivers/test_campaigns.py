@@ -210,7 +210,7 @@ def test_a_calibration_tells_of_its_incidents():
     with emulate(config) as bench:
         bench.inject("counter-q0", "extra", "middle")
         found = dfs_pulses.calibrate(config, shots=100, out="c.json", drivers=bench.drivers)
-    assert re.search("1 blocks were played again.*extra gate", found.warnings[-1])
+    assert re.search("1 blocks were played again.*extra gate", found.warnings[-2])
 
 
 def test_a_first_releases_calibration_holds_for_the_voltage_that_it_was_made_at():
@@ -222,8 +222,10 @@ def test_a_first_releases_calibration_holds_for_the_voltage_that_it_was_made_at(
 
     with emulate(with_load()) as bench:
         found = dfs_pulses.calibrate(with_load(), shots=16, out="c.json", drivers=bench.drivers)
-    assert not dfs_pulses.plan(with_load(), calibration="c.json").warnings
-    Path("c.json").write_text(found.model_copy(update={"version": 1}).model_dump_json())
+    (warning,) = dfs_pulses.plan(with_load(), calibration="c.json").warnings
+    assert "measured on emulators" in warning
+    first = found.model_copy(update={"version": 1, "warnings": ()})
+    Path("c.json").write_text(first.model_dump_json())
     assert not dfs_pulses.plan(with_load(load="open"), calibration="c.json").warnings
     (warning,) = dfs_pulses.plan(with_load(), calibration="c.json").warnings
     assert "half of today's voltage" in warning

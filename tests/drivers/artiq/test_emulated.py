@@ -187,7 +187,8 @@ def test_calibrate_finds_the_contrast_and_no_offset():
     tables = example("ion-artiq")
     with emulate(tables, seed=2) as bench:
         found = dfs_pulses.calibrate(tables, shots=600, out="x.json", drivers=bench.drivers)
-    assert not found.warnings
+    (warning,) = found.warnings
+    assert "measured on emulators" in warning
     for fringe in found.fringes:
         assert abs(fringe.offset) < 4.5 * fringe.offset_std < 0.6 < fringe.contrast
 
