@@ -41,7 +41,7 @@ def test_lone_fringes(record: Record) -> list[Finding] | None:
         if platform.presence
         else "Qubits that sit some shots out do that, such as NV centres in the wrong charge "
         "state. State platform.presence, and the plan will cancel it. "
-        "A faulty gate can do it too."
+        "A faulty or detuned gate can do it too."
     )
     text = (
         f"The mean of {name} alone depends on the setting, which it cannot in a GHZ state. That "
