@@ -16,7 +16,7 @@ from dfs_pulses.estimation.model import Model
 # The gain in `_agreement` for which new programs are worth their upload. Groups that miss their
 # slopes by ψ rms lose 2ψ² of it, and about ten times as much of their information.
 _WORTH_AIMING = 0.005
-_FOCUS = np.linspace(0, 1, 11)[:, None]  # the trials of `_aside`
+_FOCUS = np.linspace(0, 1, 11)[:, None]  # the values of f that `_aside` tries, over the largest
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def better_shifts(model: Model, needs: Needs, shifts: Floats, step: float) -> Fl
 
     They are whole multiples of `step`, the least change of θ that the pulses can play.
     """
-    ideal, slopes = shifts.copy(), _slopes(model, needs, 0 * shifts)
+    ideal, slopes = shifts.copy(), _slopes(model, needs, np.zeros_like(shifts))
     tops = [x.fringes[-1] for x in model.ladders if needs.known[x.fringes[-1]].all()]
     for fringes in tops:
         ideal[fringes] = np.rint(np.angle(slopes[fringes] / slopes[fringes[0]]) / 2 / step) * step

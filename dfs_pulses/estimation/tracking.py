@@ -22,7 +22,7 @@ _SAFE_STD = 0.7  # rad: a rung is played once its phase is known this well, 4.5 
 _USABLE_VARIANCE = 1.0  # rad²: a shot whose phase is known less well could pick a wrong turn
 _STALE_AIM = 0.3  # rad: a round ends before a phase has moved this far from where θ was aimed
 _ROUND_GROWTH = 2.0  # a round brings at most this many times the information that is in hand
-_SHORTEST_ROUND = 10
+_SHORTEST_ROUND = 10  # shots: each round costs an exchange with the instruments
 _TESTS = 0.015  # of a ladder's shots, for each rung up to the working one
 _WATCH = 0.3  # more for that one, times C⁴, so that a failed gate shows within a few memories
 _CONTRAST_PRIOR = 0.15  # how far the contrast may miss its expected value, as a share of it
@@ -205,12 +205,13 @@ class TrackingEstimator:
         length = float(LONGEST_ROUND)
         for ladder in model.signal_ladders:
             # The shots until the aim or the choice of rung may be out of date.
-            at = ladder.fringes[played[ladder.fringes[:, 0]]][-1]
-            watch[at] = np.where(stds[at] > _SAFE_STD, 1, _TESTS + _WATCH * self._contrast[at] ** 4)
-            information = ladder.rate * self._efficiency[at] * self._contrast[at] ** 2
-            until_better_known = _ROUND_GROWTH / (stds[at] ** 2 @ information + TINY)
+            working = ladder.fringes[played[ladder.fringes[:, 0]]][-1]
+            once_known = _TESTS + _WATCH * self._contrast[working] ** 4
+            watch[working] = np.where(stds[working] > _SAFE_STD, 1, once_known)
+            information = ladder.rate * self._efficiency[working] * self._contrast[working] ** 2
+            until_better_known = _ROUND_GROWTH / (stds[working] ** 2 @ information + TINY)
             length = min(
-                length, until_better_known, _STALE_AIM**2 / (self._diffusion[at].max() + TINY)
+                length, until_better_known, _STALE_AIM**2 / (self._diffusion[working].max() + TINY)
             )
         self.round = range(self.tally.shots, self.tally.shots + max(_SHORTEST_ROUND, int(length)))
 
