@@ -36,7 +36,7 @@ class Fit:
 def fit(model: Model, tally: Tally) -> Fit:
     """Fit each fringe, count the turns, and weigh each phase by its inverse variance."""
     fringes = fit_fringes(tally.by_probe, model.probes.fringe)
-    fringes = replace(fringes, variance=fringes.variance * fringes.luck(model.contrast) ** 2)
+    fringes = replace(fringes, variance=fringes.variance * fringes.luck(model.contrast))
     phases = count_turns(model, fringes)
     design = model.slopes[model.longest] @ model.basis
     information = design.T / phases.variance @ design

@@ -14,7 +14,10 @@ CLEAR = 12.0  # the `significance` from which a fringe's phase is taken at face 
 TINY = 1e-12  # keeps a division finite before any shot has come
 _RIDGE = 1e-3  # of one shot's information, so that a fringe without shots can be solved for
 _DOUBTED_SHOTS = 4  # see `fit_fringes`
-_LUCK = 2.0  # standard errors, by which a contrast may be too high
+_MOST_LUCK = 2.0  # standard errors, by which a contrast may be too high
+# The mean of 1 / C² exceeds 1 / Ĉ² by 3 var(C) / C². Tests that end on a high Ĉ double that.
+# The series holds only while this term is below 1.
+_USUAL_LUCK = 6.0
 _PASSES = 3  # each brings the fit about √shots times closer to the likelihood's maximum
 
 
@@ -38,13 +41,16 @@ class Fringes:
     significance: Floats
 
     def luck(self, expected: Floats) -> Floats:
-        """(F,) the factor by which chance may have raised each contrast above the `expected` one.
+        """(F,) the factor by which chance may have raised each C², given the `expected` C.
 
         A lucky contrast would end a fringe's tests early, and make its phase's error too small.
+        What it has beyond the expected one is put down to luck. If it falls short of that, the
+        expectation is no guide, and the factor allows for the usual luck.
         """
-        contrast = self.contrast + TINY
-        least = np.clip(expected, contrast - _LUCK * self.contrast_std, contrast)
-        return np.asarray(contrast / (least + TINY))
+        contrast, std = self.contrast + TINY, self.contrast_std
+        least = np.clip(expected, contrast - _MOST_LUCK * std, contrast) + TINY
+        usual = 1 + np.minimum(1, _USUAL_LUCK * (std / contrast) ** 2)
+        return np.where(contrast + std < expected, usual, (contrast / least) ** 2)
 
 
 def moments(parity: Floats, theta: Floats, shots: Floats) -> Complexes:

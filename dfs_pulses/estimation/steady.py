@@ -40,7 +40,7 @@ def round_ends(shots: int) -> Iterator[int]:
 def steady_needs(model: Model, fringes: Fringes, round_weight: Floats) -> Needs:
     """Test each fringe until it is certain, in a round that adds `round_weight` to Σ Λ²."""
     is_top = model.time_share == 1
-    reached = fringes.significance / fringes.luck(model.contrast) ** 2
+    reached = fringes.significance / fringes.luck(model.contrast)
     growth = np.clip(_SURE / (reached + TINY) - 1, 0, _FASTEST_GROWTH)
     growth[undecided(model, fringes, EVIDENCE_TO_STEER_FOR)] = _FASTEST_GROWTH
     missing = growth * fringes.tested + _FIRST_TESTS * (growth > 0)

@@ -49,6 +49,11 @@ def test_error_bars_do_not_trust_a_lucky_contrast():
     assert np.quantile(found.stds**2 / found.bound, 0.1) > 0.9
 
 
+@pytest.mark.slow
+def test_error_bars_allow_for_luck_when_the_config_overstates_the_contrast():
+    assert campaigns(pair(0.5, 0.3), 500, 2000, world(factor=0.3)).coverage > 0.93
+
+
 def test_a_gate_that_fails_for_good_is_noticed():
     failing = world(factor=lambda g, n: n < 1500)
     assert campaigns(pair(0.9, 0.3), 20, 5000, failing).warned("lost contrast") == 20
