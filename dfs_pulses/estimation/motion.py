@@ -4,6 +4,7 @@ A wandering signal is an unknown mean plus an Ornstein-Uhlenbeck deviation. The 
 the s means, followed by the deviations. See docs/tracking.md, "The filter".
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -97,6 +98,30 @@ class Belief:
         self.mean *= kept
         self.covariance *= kept[:, None] * kept
         self.covariance.flat[:: len(kept) + 1] += added
+
+    def observe(self, direction: Floats, size: float, angle: float) -> float:
+        """Take the exact mean and covariance after a likelihood whose mean is Z = 1 + size cos ψ.
+
+        ψ is the `angle` of the fringe, and `direction` (state,) its covariance with the state. The
+        mean moves by the first derivative of log Z, and the covariance by the second
+        (assumed-density filtering). Returns Z - 1, by which the parity agrees with the belief.
+        """
+        agreement = size * math.cos(angle)
+        score = -size * math.sin(angle) / (1 + agreement)  # d log Z / dψ
+        curvature = agreement / (1 + agreement) + score * score  # -d² log Z / dψ²
+        self.mean += direction * score
+        self.covariance -= (direction[:, None] * direction) * curvature
+        return agreement
+
+    def errors_of(self, means: Floats, kept: Floats, added: Floats) -> Floats:
+        """(n, state, state) the mean squared error of later `means` (n, state), by this belief.
+
+        Each of them lies one step of `Motion.over` ahead.
+        """
+        off = means - kept * self.mean
+        then = self.covariance * kept[:, :, None] * kept[:, None, :]
+        then += added[:, :, None] * np.eye(len(self.mean))
+        return np.asarray(then + off[:, :, None] * off[:, None, :])
 
     def forget(self, entries: Bools) -> None:
         """Go back to knowing nothing of these entries."""

@@ -6,7 +6,7 @@ is a fringe, and how much contrast it has. See docs/estimation.md, "Steering".
 
 import cmath
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,7 @@ _WORTH_AIMING = 0.005
 _FOCUS = np.linspace(0, 1, 11)[:, None]  # the values of f that `_aside` tries, over the largest
 
 
-@dataclass(frozen=True)
-class Needs:
+class Needs(NamedTuple):
     """What an estimator asks of a round. Each array is (F,).
 
     Attributes:

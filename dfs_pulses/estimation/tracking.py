@@ -2,14 +2,14 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from dfs_pulses.arrays import Bools, Complexes, Floats
+from dfs_pulses.arrays import Bools, Complexes, Floats, Ints
 from dfs_pulses.estimation.doubt import Doubt
 from dfs_pulses.estimation.estimator import LONGEST_ROUND, Conclusion
-from dfs_pulses.estimation.fringes import CLEAR, TINY, fit_fringes
+from dfs_pulses.estimation.fringes import CLEAR, TINY, Fringes, fit_fringes
 from dfs_pulses.estimation.inversion import EVIDENCE_TO_STEER_FOR, undecided
 from dfs_pulses.estimation.ladder import Phases
 from dfs_pulses.estimation.model import Model
@@ -23,7 +23,7 @@ _USABLE_VARIANCE = 1.0  # rad²: a shot whose phase is known less well could pic
 _STALE_AIM = 0.3  # rad: a round ends before a phase has moved this far from where θ was aimed
 _ROUND_GROWTH = 2.0  # a round brings at most this many times the information that is in hand
 _SHORTEST_ROUND = 10  # shots: each round costs an exchange with the instruments
-_TESTS = 0.015  # of a ladder's shots, for each rung up to the working one
+_TESTS = 0.01  # of a ladder's shots, for each rung up to the working one
 _WATCH = 0.3  # more for that one, times C⁴, so that a failed gate shows within a few memories
 _CONTRAST_PRIOR = 0.15  # how far the contrast may miss its expected value, as a share of it
 _BEYOND_REACH = 0.3  # rad: the shortest rung's phase may pass half a turn by this through noise
@@ -64,7 +64,7 @@ class TrackingEstimator:
         return self._needs
 
     def absorb(self, block: Outcomes) -> None:
-        self._newest = *self._filter(block), block.time, self._fallback
+        self._newest = *self._filter(block), block.time, self._fallback_of_round
         if self.tally.shots >= self.round.stop:
             self._judge_round()
             self._begin_round()
@@ -76,9 +76,8 @@ class TrackingEstimator:
     def conclude(self) -> Conclusion:
         model, belief, longest = self._model, self._belief, self._model.longest
         played = self._played(belief.phases(self._rows)[1])
-        fallback = self._trusted if self._doubt.suspects(played) else None
         now = belief.mean[None], belief.covariance[None], np.array([self.tally.elapsed])
-        (value,), (covariance,) = self._signals(*now, fallback)
+        (value,), (covariance,) = self._signals(*now, self._fallback(played))
         fringes = fit_fringes(self.tally.by_probe, model.probes.fringe)
         is_clear = fringes.significance[longest] > CLEAR
         return Conclusion(
@@ -93,24 +92,20 @@ class TrackingEstimator:
             losses=tuple(self._losses),
         )
 
-    def _signals(
-        self,
-        means: Floats,
-        covariances: Floats,
-        times: Floats,
-        fallback: _Trusted | None,
-    ) -> tuple[Floats, Floats]:
-        """The amplitudes (n, s) and their covariances (n, s, s), from n beliefs at these times.
+    def _fallback(self, played: Bools) -> _Trusted | None:
+        """What the error bar rests on while a fringe is in doubt.
 
-        Parities without a fringe would narrow a belief as much as good ones. So in doubt, the
-        error is what the `fallback` gives: the last trusted belief, and the motion since then.
+        Parities without a fringe would narrow the belief as much as good ones.
         """
+        return self._trusted if self._doubt.suspects(played) else None
+
+    def _signals(
+        self, means: Floats, covariances: Floats, times: Floats, fallback: _Trusted | None
+    ) -> tuple[Floats, Floats]:
+        """The amplitudes (n, s) and their covariances (n, s, s), from n beliefs at these times."""
         if fallback is not None:
-            trusted, (kept, added) = fallback.belief, self._motion.over(times - fallback.time)
-            off = means - kept * trusted.mean
-            covariances = trusted.covariance * kept[:, :, None] * kept[:, None, :]
-            covariances += (
-                added[:, :, None] * np.eye(kept.shape[1]) + off[:, :, None] * off[:, None]
+            covariances = fallback.belief.errors_of(
+                means, *self._motion.over(times - fallback.time)
             )
         to_signals = self._motion.to_signals
         values = np.einsum("si,ni->ns", to_signals, means)
@@ -138,27 +133,16 @@ class TrackingEstimator:
         return means, covariances
 
     def _update(self, fringe: int, theta: float, parity: float) -> tuple[float, float]:
-        """Give the belief the exact mean and covariance after the factor 1 + C Λ cos(φ + θ).
-
-        For a Gaussian φ of variance v, the mean of cos(φ + θ) is exp(-v / 2) cos(mean + θ).
-        With Z the factor's mean, the state's mean moves by the first derivative of log Z, and its
-        covariance by the second (assumed-density filtering; docs/tracking.md, "The filter").
-
-        Returns the phase that was foretold, and Λ exp(-v / 2).
-        """
+        """Take one group's Λ. Returns the phase that was foretold, and Λ as its error blurs it."""
         belief, row, contrast = self._belief, self._rows[fringe], float(self._contrast[fringe])
         direction = belief.covariance.dot(row)
         variance, phase = float(row.dot(direction)), float(row.dot(belief.mean))
         if variance > _USABLE_VARIANCE and fringe not in self._lowest:
             self._doubt.untested(fringe)
             return phase, 0.0
+        # For a Gaussian φ of variance v, the mean of cos(φ + θ) is exp(-v / 2) cos(mean + θ).
         blurred = parity * math.exp(-variance / 2)
-        agreement = contrast * blurred * math.cos(phase + theta)  # Z - 1
-        score = -contrast * blurred * math.sin(phase + theta) / (1 + agreement)  # d log Z / dφ
-        curvature = agreement / (1 + agreement) + score * score  # -d² log Z / dφ²
-        belief.mean += direction * score
-        belief.covariance -= (direction[:, None] * direction) * curvature
-        self._doubt.observe(fringe, agreement)
+        self._doubt.observe(fringe, belief.observe(direction, contrast * blurred, phase + theta))
         return phase, blurred
 
     def _played(self, stds: Floats) -> Bools:
@@ -193,35 +177,42 @@ class TrackingEstimator:
         # Shots in doubt must not talk the contrast down, or a fringe that is gone would look right.
         sums = self._trusted.sums if self._trusted else self.tally.by_probe
         fringes = fit_fringes(sums, model.probes.fringe, passes=0)
-        # The filter works with the expected contrast, corrected as the shots come in.
-        prior = (_CONTRAST_PRIOR * model.contrast + TINY) ** -2
-        seen = fringes.contrast * np.cos(fringes.phase)
-        contrast = (prior * model.contrast + fringes.tested * seen) / (prior + fringes.tested)
-        highest = 1 - 1 / (prior + fringes.tested)  # so that no parity is taken to be impossible
-        self._contrast = np.clip(contrast, 0, highest)
+        self._contrast = _learnt_contrast(model.contrast, fringes)
 
-        played, watch = self._played(stds), np.full(len(stds), _TESTS)
-        self._fallback = self._trusted if self._doubt.suspects(played) else None
-        length = float(LONGEST_ROUND)
-        for ladder in model.signal_ladders:
-            # The shots until the aim or the choice of rung may be out of date.
-            working = ladder.fringes[played[ladder.fringes[:, 0]]][-1]
-            once_known = _TESTS + _WATCH * self._contrast[working] ** 4
-            watch[working] = np.where(stds[working] > _SAFE_STD, 1, once_known)
-            information = ladder.rate * self._efficiency[working] * self._contrast[working] ** 2
-            until_better_known = _ROUND_GROWTH / (stds[working] ** 2 @ information + TINY)
-            length = min(
-                length, until_better_known, _STALE_AIM**2 / (self._diffusion[working].max() + TINY)
-            )
+        played = self._played(stds)
+        self._fallback_of_round = self._fallback(played)
+        # Of each vertex, the groups' fringes at the longest time that is played.
+        working = [x.fringes[played[x.fringes[:, 0]]][-1] for x in model.signal_ladders]
+        length = min(LONGEST_ROUND, *(self._shots_until_stale(rung, stds) for rung in working))
         self.round = range(self.tally.shots, self.tally.shots + max(_SHORTEST_ROUND, int(length)))
 
-        watch[undecided(model, fringes, EVIDENCE_TO_STEER_FOR)] = 1
-        tests = played * np.maximum(watch, self._doubt.tests(self._contrast))
-        self._needs = Needs(tests, played, phases, stds <= _SAFE_STD)
-        if len(model.checks):
-            checks = steady_needs(model, fringes, len(self.round) * self._efficiency)
-            both = {
-                name: np.where(self._is_check, column, getattr(self._needs, name))
-                for name, column in vars(checks).items()
-            }
-            self._needs = replace(self._needs, **both)
+        known = stds <= _SAFE_STD
+        tests = played * self._tests(np.concatenate(working), known, fringes)
+        self._needs = Needs(tests, played, phases, known)
+        if len(model.checks):  # which hold still
+            steady = steady_needs(model, fringes, len(self.round) * self._efficiency)
+            pairs = zip(steady, self._needs, strict=True)
+            self._needs = Needs._make(np.where(self._is_check, *pair) for pair in pairs)
+
+    def _shots_until_stale(self, rung: Ints, stds: Floats) -> float:
+        """Until the choice of this working rung, or the aim at its slope, may be out of date."""
+        information = self._model.rate[rung] * self._efficiency[rung] * self._contrast[rung] ** 2
+        until_better_known = _ROUND_GROWTH / (stds[rung] ** 2 @ information + TINY)
+        until_moved = _STALE_AIM**2 / (self._diffusion[rung].max() + TINY)
+        return float(min(until_better_known, until_moved))
+
+    def _tests(self, working: Ints, known: Bools, fringes: Fringes) -> Floats:
+        """(F,) the share of its ladder's shots that should test each fringe, if it is played."""
+        tests = np.full(len(known), _TESTS)
+        tests[working] += _WATCH * self._contrast[working] ** 4
+        tests[~known | undecided(self._model, fringes, EVIDENCE_TO_STEER_FOR)] = 1
+        return np.asarray(np.maximum(tests, self._doubt.tests(self._contrast)))
+
+
+def _learnt_contrast(expected: Floats, fringes: Fringes) -> Floats:
+    """(F,) what the filter works with: the `expected` contrast, corrected as the shots come in."""
+    prior = (_CONTRAST_PRIOR * expected + TINY) ** -2
+    seen, information = fringes.contrast * np.cos(fringes.phase), prior + fringes.tested
+    highest = 1 - 1 / information  # so that no parity is taken to be impossible
+    contrast = (prior * expected + fringes.tested * seen) / information
+    return np.asarray(np.clip(contrast, 0, highest))

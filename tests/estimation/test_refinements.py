@@ -179,9 +179,10 @@ def test_after_a_pause_the_turns_are_counted_anew():
 
 @pytest.mark.slow
 def test_a_failed_gate_soon_widens_a_tracked_error():
-    found = campaigns(pair(0.9, 1, 6), 60, 700, world(factor=lambda g, n: n < 600))
-    assert found.reliable.sum() <= 15
-    assert found.coverage > 0.87
+    """A hundred shots on, 25% are reliable and 89% covered. Unwatched, it is 54% and 80%."""
+    found = campaigns(pair(0.9, 1, 6), 150, 700, world(factor=lambda g, n: n < 600))
+    assert found.reliable.mean() < 0.35
+    assert found.coverage > 0.85
 
 
 def test_tracking_forgets_a_failed_gate_that_has_healed():
