@@ -48,15 +48,16 @@ def in_range(generator, experiment, shots):
     return {"truth": generator.uniform(-1, 1, len(ranges)) * ranges + walk}
 
 
-def play(experiment, seed, truth, factor=1.0, apparatus=0.0, pauses=None):
+def play(experiment, seed, truth, factor=1.0, apparatus=0.0, pauses=None, offset=0.0):
     """One campaign with perfect readout, and its assessment.
 
     `truth` is (shots, signals). The contrast is the expected one times `factor`, which broadcasts
     to (shots, fringes). `apparatus` is a phase error in rad, and `pauses` (shots,) the seconds
-    that the lab has stood still before each shot.
+    that the lab has stood still before each shot. An `offset` (fringes,) adds to the phases.
     """
     generator, model = np.random.default_rng([seed, 1]), experiment.model
     factor = np.broadcast_to(factor, (len(truth), len(model.time)))
+    offset = np.broadcast_to(offset, len(model.time))
     paused = np.zeros(len(truth)) if pauses is None else np.cumsum(pauses)
     acquisition = Acquisition(experiment, seed)
     acquisition.may_aim = True
@@ -68,7 +69,7 @@ def play(experiment, seed, truth, factor=1.0, apparatus=0.0, pauses=None):
         )
         fringe = model.probes.fringe[probe]
         theta = model.probes.theta[probe] + acquisition.experiment.settings.shifts[order]
-        phase = (model.slopes[fringe] * truth[shots]).sum(axis=2) + theta
+        phase = (model.slopes[fringe] * truth[shots]).sum(axis=2) + theta + offset[fringe]
         mean = (
             model.contrast[fringe]
             * factor[shots, fringe]

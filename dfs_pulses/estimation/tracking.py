@@ -88,7 +88,7 @@ class TrackingEstimator:
             spare=Phases(fringes.phase[longest], fringes.variance[longest], is_clear),
             tally=self.tally.copy(),
             fringes=fringes,
-            foretold=np.where(np.isin(np.arange(len(model.time)), longest), 0, fringes.phase),
+            foretold=np.where(np.isin(model.top, longest), 0, fringes.phase),
             losses=tuple(self._losses),
         )
 

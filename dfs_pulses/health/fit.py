@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dfs_pulses.estimation.fringes import CLEAR, wrapped
+from dfs_pulses.arrays import Bools
+from dfs_pulses.estimation.fringes import CLEAR, less_reference, wrapped
 from dfs_pulses.forecast.locked_hum import rung_slack
 from dfs_pulses.health.record import SIGMAS, Finding, Record
 
@@ -12,10 +13,13 @@ _RUNG_TOLERANCE = 0.1  # rad: pulses add phases of this order, which do not grow
 
 
 def test_fit(record: Record) -> list[Finding] | None:
-    """It takes more phases than there are signals."""
-    if not record.scatter.points and (record.model.time_share == 1).all():
+    """It takes more measured phases than there are signals."""
+    model, conclusion = record.model, record.conclusion
+    of_counted_ladder = np.isin(model.top, model.longest[conclusion.spare.counted])
+    rungs = of_counted_ladder & (model.time_share < 1) & (conclusion.fringes.significance > CLEAR)
+    if not (record.scatter.points or rungs.any()):
         return None
-    return [*_scattered(record), *_rungs_disagree(record)]
+    return [*_scattered(record), *_rungs_disagree(record, rungs)]
 
 
 def _scattered(record: Record) -> Iterator[Finding]:
@@ -35,14 +39,13 @@ def _scattered(record: Record) -> Iterator[Finding]:
         )
 
 
-def _rungs_disagree(record: Record) -> Iterator[Finding]:
+def _rungs_disagree(record: Record, rungs: Bools) -> Iterator[Finding]:
     """A field's phase grows in proportion to the window. That of an inverted fringe does not."""
     model, fringes = record.model, record.conclusion.fringes
     miss = np.abs(wrapped(fringes.phase - record.conclusion.foretold))
     allowed = _RUNG_TOLERANCE + rung_slack(record.experiment)
-    variance = fringes.variance + np.append(fringes.variance, 0)[model.reference]
-    off = (miss > allowed + SIGMAS * np.sqrt(variance)) & (fringes.significance > CLEAR)
-    for fringe in np.flatnonzero(off & (model.time_share < 1))[:1]:
+    _, variance, _ = less_reference(fringes, model.reference)
+    for fringe in np.flatnonzero(rungs & (miss > allowed + SIGMAS * np.sqrt(variance)))[:1]:
         yield Finding(
             "poor fit",
             f"The phase of {model.names[fringe]} misses by {miss[fringe]:.2g} rad what the longest "

@@ -138,6 +138,16 @@ def test_tracking_finds_the_fringe_soon():
     assert campaigns(pair(0.9, 30, 5), 15, 500).warned("ambiguous") <= 1
 
 
+def test_a_tracked_rung_that_disagrees_is_a_poor_fit():
+    """The shortest rung alone has a further phase of 1 rad."""
+
+    def shifted(generator, experiment, shots):
+        offset = 1.0 * (np.arange(len(experiment.model.time)) == 0)
+        return in_range(generator, experiment, shots) | {"offset": offset}
+
+    assert campaigns(pair(0.9, 1, 5), 3, 8000, shifted).warned("poor fit") == 3
+
+
 def test_a_round_ends_before_the_aim_is_stale():
     tables = pair(0.1, 0.05, 0.7)
     tables["signal"][0]["correlation_time"] = "50 s"
