@@ -30,7 +30,7 @@ def test_the_manuals_two_traps_recover_their_truth():
     section = (ROOT / "docs/lab.md").read_text("utf-8").split("### Two traps on the mains")[1]
     tables = tomllib.loads(section.split("```toml\n")[1].split("```")[0])
     with emulate(tables, seed=1) as bench:
-        result = dfs_pulses.run(tables, shots=1500, seed=1, drivers=bench.drivers)
+        result = dfs_pulses.run(tables, shots=2500, seed=1, drivers=bench.drivers)
     assert not result.incidents
     assert result.std["gradient"] < 0.2 / 5
     assert_recovers(result, sigmas=4.5)

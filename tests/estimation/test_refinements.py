@@ -139,13 +139,13 @@ def test_tracking_finds_the_fringe_soon():
 
 
 def test_a_tracked_rung_that_disagrees_is_a_poor_fit():
-    """The shortest rung alone has a further phase of 1 rad."""
+    """The shortest rung alone has a further phase of 0.7 rad."""
 
     def shifted(generator, experiment, shots):
-        offset = 1.0 * (np.arange(len(experiment.model.time)) == 0)
+        offset = 0.7 * (np.arange(len(experiment.model.time)) == 0)
         return in_range(generator, experiment, shots) | {"offset": offset}
 
-    assert campaigns(pair(0.9, 1, 5), 3, 8000, shifted).warned("poor fit") == 3
+    assert campaigns(pair(0.9, 1, 5), 2, 16_000, shifted).warned("poor fit") == 2
 
 
 def test_a_round_ends_before_the_aim_is_stale():
