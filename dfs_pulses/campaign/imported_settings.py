@@ -19,7 +19,7 @@ _ROUNDING = 0.01  # in rad, or as a share of a time: what a table with three dig
 _MOST_AIMS = 64  # each waits until the campaign has doubled, so no campaign has as many
 
 
-def settings_of(
+def settings_played(
     experiment: Experiment, table: ShotTable, readings: Ints
 ) -> tuple[Experiment, Ints]:
     """The experiment that the table's shots belong to, and each row's setting in it."""

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dfs_pulses.arrays import Bools, Floats, Ints
-from dfs_pulses.campaign.imported_settings import settings_of
+from dfs_pulses.campaign.imported_settings import settings_played
 from dfs_pulses.campaign.preparing import prepare
 from dfs_pulses.campaign.recorder import Goal, Recorder, created, new_path
 from dfs_pulses.config import Config
@@ -59,7 +59,7 @@ def import_shots(
         experiment = calibrated(experiment, calibration, simulated=False)
     with naming(Path(file)):
         _require_bits(table, config.platform, readings)
-        experiment, settings = settings_of(experiment, table, readings)
+        experiment, settings = settings_played(experiment, table, readings)
         rows = _rows_in_order(table)
         times = None if table.time is None else table.time[rows] - table.time[rows[0]]
         if times is not None and (

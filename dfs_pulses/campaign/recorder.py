@@ -21,7 +21,7 @@ from dfs_pulses.errors import InputError
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.forecast.outlook import Outlook
 from dfs_pulses.forecast.targets import Target, target_errors
-from dfs_pulses.health.stopping import target_is_met
+from dfs_pulses.health.assessment import target_is_met
 from dfs_pulses.instruments.threads import undisturbed
 from dfs_pulses.storage.campaign_file import CampaignFile, Shots, create, reading
 from dfs_pulses.storage.database import claimed, refuse_existing

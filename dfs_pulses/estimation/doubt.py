@@ -1,7 +1,7 @@
 """Whether a tracked fringe is still there, judged by how well the filter foretells the parities.
 
 A slip by one turn leaves the longest fringe as it was, but shifts the next shorter one by a third
-to a half of a turn. A failed gate leaves no fringe at all. See "Losing the fringe" in
+of a turn or more. A failed gate leaves no fringe at all. See "Losing the fringe" in
 docs/tracking.md.
 """
 

@@ -77,6 +77,10 @@ class Projection:
         """Its variance is `across_weight`. A phase that is off by δφ gives it C δφ times that."""
         return self.across - contrast * self.skew
 
+    def log_likelihood(self, contrast: Floats) -> Floats:
+        """Of a fringe with this contrast against none, to second order in the contrast."""
+        return contrast * self.along - contrast**2 * self.along_weight / 2
+
 
 def project(sums: Complexes, phase: Floats) -> Projection:
     """`sums` is (4, ..., F), and `phase` (F,)."""

@@ -10,7 +10,7 @@ from dfs_pulses.arrays import Bools, Floats
 from dfs_pulses.estimation.fringes import Fringes
 from dfs_pulses.estimation.model import Model
 
-SUSPECT = 0.6  # of the intact contrast: a fringe that surely has less may be inverted
+MAY_BE_INVERTED = 0.6  # of the intact contrast: a fringe that surely has less may be inverted
 _DEEPEST = 0.403  # the size of J₀ at its minimum
 # Log-likelihood ratios of "intact" against "inverted at the deepest". Steering aims higher than the
 # verdict asks, so that later shots rarely undo it.
@@ -36,5 +36,5 @@ def undecided(model: Model, fringes: Fringes, evidence: float) -> Bools:
     # For a Gaussian, the log-likelihood ratio of two means is their difference, times the distance
     # from their midpoint, times the information.
     ratio = (1 - _DEEPEST) * intact * (contrast - (1 + _DEEPEST) / 2 * intact) * tested
-    decided = (ratio > evidence) | ((ratio < -evidence) & (contrast < SUSPECT * intact))
+    decided = (ratio > evidence) | ((ratio < -evidence) & (contrast < MAY_BE_INVERTED * intact))
     return np.asarray(model.open_to_hum & ~decided & (intact**2 * tested < _PRECISE))

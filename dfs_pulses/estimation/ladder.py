@@ -14,6 +14,7 @@ from dfs_pulses.estimation.model import Model
 
 _TURNS = range(-2, 3)  # the candidates that a rung weighs, in turns from the nearest
 _TOO_WIDE = 16.0  # rad²: a belief this wide reaches beyond those candidates
+_NO_TURN_FITS = 1e-30  # a rung whose turns are all less likely than this is passed over
 _ONE_TURN = 1.5  # a turn stands out if the other candidates add less than half to its variance
 # Of a vertex's shots, for its short rungs. With a larger share, a ramp biases the mean of the other
 # shots by more errors than it shows among them.
@@ -86,23 +87,24 @@ def _weigh_rung(
     offsets = [nearest + 2 * math.pi * turn for turn in _TURNS]
     if bounds is None:
         miss_variance = before.variance + angle_variance
-        gain, width = before.variance / miss_variance, math.sqrt(2 * math.pi * miss_variance)
+        pull, width = before.variance / miss_variance, math.sqrt(2 * math.pi * miss_variance)
         misses = offsets
     else:
-        miss_variance, gain, width = angle_variance, 1.0, 2 * math.pi
+        miss_variance, pull, width = angle_variance, 1.0, 2 * math.pi
         misses = [0 if offset == nearest else max(0, abs(offset) - bounds) for offset in offsets]
 
+    # `pull` is the share of an offset by which the mean follows it.
     # Each candidate is a weight, a shift of the mean, and a variance. The last is "no fringe".
-    variance_in_turn = gain * angle_variance
+    variance_in_turn = pull * angle_variance
     candidates = [
         (
             (1 - chance_of_noise) * math.exp(-(miss**2) / (2 * miss_variance)) / width,
-            gain * offset,
+            pull * offset,
             variance_in_turn,
         )
         for miss, offset in zip(misses, offsets, strict=True)
     ]
-    candidates.append((chance_of_noise / (2 * math.pi) + 1e-30, 0.0, before.variance))
+    candidates.append((chance_of_noise / (2 * math.pi) + _NO_TURN_FITS, 0.0, before.variance))
     total = sum(weight for weight, _, _ in candidates)
     shift = sum(weight * x for weight, x, _ in candidates) / total
     variance = sum(weight * (v + (x - shift) ** 2) for weight, x, v in candidates) / total

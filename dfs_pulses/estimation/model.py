@@ -54,6 +54,7 @@ class Model:
         intact_contrast: (F,) what each fringe shows unless something unforeseen acts on it.
         quiet_contrast: (F,) what it would show without noise and hum; infinite if not known.
         open_to_hum: (F,) whether hum of the listed shapes could invert it, for all that is known.
+        fragile: (F,) whether the stated hum is strong enough to invert it.
         reach: (L,) the largest phase that the ranges allow.
         scale: (s,) the amplitudes that give phases of order one.
         span: (s, r) orthonormal columns. The fringes fix β (r,), where α = scale · span @ β.
@@ -72,6 +73,7 @@ class Model:
     intact_contrast: Floats
     quiet_contrast: Floats
     open_to_hum: Bools
+    fragile: Bools
     reach: Floats
     scale: Floats
     span: Floats
@@ -82,7 +84,7 @@ class Model:
         return np.flatnonzero(np.diff(self.probes.fringe, prepend=-1))
 
     @cached_property
-    def phases(self) -> Ints:
+    def probe_count(self) -> Ints:
         """(F,) how many analysis phases each fringe has."""
         return np.bincount(self.probes.fringe)
 

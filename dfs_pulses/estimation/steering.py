@@ -13,7 +13,7 @@ import numpy as np
 from dfs_pulses.arrays import Bools, Complexes, Floats
 from dfs_pulses.estimation.model import Model
 
-# The gain in `_agreement` for which new programs are worth their upload. Groups that miss their
+# The rise of `_agreement` for which new programs are worth their upload. Groups that miss their
 # slopes by ψ rms lose 2ψ² of it, and about ten times as much of their information.
 _WORTH_AIMING = 0.005
 _FOCUS = np.linspace(0, 1, 11)[:, None]  # the values of f that `_aside` tries, over the largest
@@ -40,7 +40,7 @@ def steer(model: Model, needs: Needs, shifts: Floats) -> Floats:
 
     Each fringe is played `shifts` (F,) rad beyond the θ of its probes.
     """
-    rates, slopes = np.zeros(len(model.probes.fringe)), _slopes(model, needs, shifts)
+    rates, targets = np.zeros(len(model.probes.fringe)), _targets(model, needs, shifts)
     for ladder in model.ladders:
         tests = needs.tests[ladder.fringes].max(axis=1)
         working = max(1, int(needs.usable[ladder.fringes].all(axis=1).sum())) - 1
@@ -48,27 +48,27 @@ def steer(model: Model, needs: Needs, shifts: Floats) -> Floats:
         shares = tests.copy()
         shares[working] += max(0.0, 1 - tests.sum())
         for rung, fringes in enumerate(ladder.fringes):
-            first, count = model.first_probe[fringes[0]], int(model.phases[fringes[0]])
+            first, count = model.first_probe[fringes[0]], int(model.probe_count[fringes[0]])
             if shares[rung] > tests[rung]:
-                slope, aside = _aside(slopes[fringes], tests[rung] / shares[rung])
-                chances = (_aim(count, slope + aside) + _aim(count, slope - aside)) / 2
+                steepest, aside = _aside(targets[fringes], tests[rung] / shares[rung])
+                chances = (_aim(count, steepest + aside) + _aim(count, steepest - aside)) / 2
             else:
                 chances = np.full(count, 1 / count)
             rates[first : first + count] = chances * shares[rung] / shares.sum() * ladder.rate
     return rates
 
 
-def _aside(slopes: Complexes, tests: float) -> tuple[float, float]:
-    """The θ that lies best on these groups' `slopes`, and how far to either side of it to play.
+def _aside(targets: Complexes, tests: float) -> tuple[float, float]:
+    """The θ that best meets these groups' `targets`, and how far to either side of it to play.
 
     ψ away from the slope, a shot tests a fringe as well as 2 sin²ψ even ones, and at a high
     contrast costs far less. Groups that miss their slope by δ need more of that: with f = cos 2ψ,
     what they tell of the phase, while C is unknown, goes as (1 - f²) / (1 - f cos 2δ).
     """
-    common, focus = cmath.phase(slopes.sum()), 1 - tests
-    if len(slopes) > 1:
-        trials, missed = focus * _FOCUS, np.cos(np.angle(slopes) - common)
-        focus = trials[np.argmax((1 - trials**2) / (1 - trials * missed) @ np.abs(slopes)), 0]
+    common, focus = cmath.phase(targets.sum()), 1 - tests
+    if len(targets) > 1:
+        trials, missed = focus * _FOCUS, np.cos(np.angle(targets) - common)
+        focus = trials[np.argmax((1 - trials**2) / (1 - trials * missed) @ np.abs(targets)), 0]
     return common / 2, math.acos(focus) / 2
 
 
@@ -77,24 +77,24 @@ def better_shifts(model: Model, needs: Needs, shifts: Floats, step: float) -> Fl
 
     They are whole multiples of `step`, the least change of θ that the pulses can play.
     """
-    ideal, slopes = shifts.copy(), _slopes(model, needs, np.zeros_like(shifts))
+    ideal, targets = shifts.copy(), _targets(model, needs, np.zeros_like(shifts))
     tops = [x.fringes[-1] for x in model.ladders if needs.known[x.fringes[-1]].all()]
     for fringes in tops:
-        ideal[fringes] = np.rint(np.angle(slopes[fringes] / slopes[fringes[0]]) / 2 / step) * step
-    now, then = (_slopes(model, needs, each) for each in (shifts, ideal))
-    gain = sum(model.rate[x[0]] * (_agreement(then[x]) - _agreement(now[x])) for x in tops)
-    return ideal if gain > _WORTH_AIMING else None
+        ideal[fringes] = np.rint(np.angle(targets[fringes] / targets[fringes[0]]) / 2 / step) * step
+    now, then = (_targets(model, needs, each) for each in (shifts, ideal))
+    rise = sum(model.rate[x[0]] * (_agreement(then[x]) - _agreement(now[x])) for x in tops)
+    return ideal if rise > _WORTH_AIMING else None
 
 
-def _slopes(model: Model, needs: Needs, shifts: Floats) -> Complexes:
+def _targets(model: Model, needs: Needs, shifts: Floats) -> Complexes:
     """(F,) exp(2iθ) for the settings' θ on each fringe's two slopes, times its importance."""
     own = model.probes.theta[model.first_probe] + shifts
     return np.asarray(-np.exp(-2j * (needs.phase + own)) * model.importance)
 
 
-def _agreement(slopes: Complexes) -> float:
+def _agreement(targets: Complexes) -> float:
     """1 if one θ lies on the slopes of all these groups, and 0 if none is better than another."""
-    return float(abs(slopes.sum()) / np.abs(slopes).sum())
+    return float(abs(targets.sum()) / np.abs(targets).sum())
 
 
 def _aim(phases: int, theta: float) -> Floats:

@@ -17,7 +17,7 @@ from dfs_pulses.experiment.mains import common_phases, locked_phases, open_to_hu
 from dfs_pulses.experiment.modelling import half_turn_amplitudes
 from dfs_pulses.experiment.records import FringeRecord, PlanRecord, SettingRecord, even_settings
 from dfs_pulses.experiment.vertices import (
-    LEAST_INFORMATION,
+    LEAST_SHARE_KEPT,
     Objective,
     RunPair,
     Vertex,
@@ -31,7 +31,8 @@ from dfs_pulses.sequencing.schedule import Sequencer, sequencer_for
 CHOPPED_SHARE = 1 / 4
 _PHASES = 16  # at the longest time: never more than 11° from the steepest point
 _FEW_PHASES = 4  # on short rungs, and all that digital gates can set
-_RUNG_RATIOS = 2, 3  # a rung is this many times shorter than the next, at least and at most
+_LEAST_SPAN = 2  # of a ladder's longest time over its shortest
+_MOST_RATIO = 3  # of a rung's time over that of the one below
 _WANDER_SIGMAS = 3.5  # a wandering signal is this far from its mean for 0.05% of the time
 _MEAN_SIGMAS = 4  # of `mean_std`, within which the ladder counts the turns of a leaking mean
 _HUM_PASSES = 3  # by then a rung is short beside the hum's period, or the budget has the rest
@@ -66,7 +67,7 @@ def design(config: Config, grid: int, frame: int) -> PlanRecord:
         unknown.append(added)
     ladders += [[objective.pair(check, time)] for check in checks]
     fringes = list(_fringes(config, ladders, len(choice.vertices)))
-    if max(fringe.contrast for fringe in fringes) ** 2 < LEAST_INFORMATION:
+    if max(fringe.contrast for fringe in fringes) ** 2 < LEAST_SHARE_KEPT:
         raise InputError("the noise leaves no contrast at all; shorten sensing.time")
 
     # A signal without a range is taken to keep the phase within half a turn.
@@ -151,9 +152,8 @@ def _rungs(config: Config, sequencer: Sequencer, time: float, reach: float) -> l
     """Sensing times up to `time`, of which the shortest cannot wrap a phase within ± `reach`."""
     if reach <= UNWRAPPED_PHASE:
         return [time]
-    least_ratio, most_ratio = _RUNG_RATIOS
-    span = max(least_ratio, reach / UNWRAPPED_PHASE)  # of the longest time over the shortest
-    steps = math.ceil(math.log(span, most_ratio))
+    span = max(_LEAST_SPAN, reach / UNWRAPPED_PHASE)
+    steps = math.ceil(math.log(span, _MOST_RATIO))
     shorter = [time * span ** (-step / steps) for step in range(steps, 0, -1)]
     return sorted({time, *(_playable(config, sequencer, rung) for rung in shorter)})
 

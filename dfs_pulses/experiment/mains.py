@@ -32,8 +32,8 @@ def open_to_hum(config: Config, run: Run, is_member: Bools) -> bool:
 
 
 def biasing_lines(config: Config) -> list[Line]:
-    """The stated hum that is locked to the shots. Chopping cancels all but a source's pickup."""
-    return [x for x in lines_of(config) if x.locked and (x.of_source or not config.chop)]
+    """The stated hum that adds the same phase to every shot's signal."""
+    return [x for x in lines_of(config) if x.biases]
 
 
 def hum_exposures(runs: tuple[Run, Run], hertz: float) -> Complexes:

@@ -46,6 +46,7 @@ def model_of(experiment: "Experiment") -> Model:
         intact_contrast=np.minimum(1, [(x.intact or x.contrast) * echo_share for x in fringes]),
         quiet_contrast=np.array([(x.quiet or np.inf) * echo_share for x in fringes]),
         open_to_hum=np.array([fringe.open_to_hum for fringe in fringes]),
+        fragile=np.array([fringe.fragile for fringe in fringes]),
         reach=np.array(record.reach),
         scale=np.array(record.scale),
         span=np.array(record.span),

@@ -76,7 +76,7 @@ def _of_all_groups(experiment: Experiment, rates: Floats) -> Floats:
     """(probes,) the share of a round for each, from the `rates` of the first groups' probes."""
     model, shares = experiment.model, np.zeros(len(rates))
     for fringes in (rung for ladder in model.ladders for rung in ladder.fringes):
-        first, count = model.first_probe[fringes], model.phases[fringes[0]]
+        first, count = model.first_probe[fringes], model.probe_count[fringes[0]]
         shares[first[:, None] + np.arange(count)] = rates[first[0] : first[0] + count]
     return shares
 

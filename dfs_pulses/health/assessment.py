@@ -1,23 +1,24 @@
 """What a campaign's shots show, with its systematic error and the verdict on its error bars."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from dfs_pulses.estimation.estimator import Conclusion
+from dfs_pulses.experiment.acquisition import Acquisition
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.forecast.budget import Budget, averaging_time, row_exposure, stated_loads
 from dfs_pulses.health.blinking import test_lone_fringes
 from dfs_pulses.health.contrast import test_contrast
 from dfs_pulses.health.drift import test_drift
-from dfs_pulses.health.dropouts import test_detectors, test_tracking
+from dfs_pulses.health.dropouts import test_detectors
 from dfs_pulses.health.fit import test_fit
 from dfs_pulses.health.inversion import test_inversion
 from dfs_pulses.health.record import Finding, Record
 from dfs_pulses.health.scatter import Scatter, scatter
-from dfs_pulses.health.turns import test_ambiguity, test_ranges
+from dfs_pulses.health.turns import test_ambiguity, test_ranges, test_tracking
 
 # By the name under which a report lists them. Causes come before their effects.
 TESTS: dict[str, Callable[[Record], list[Finding] | None]] = {
@@ -97,3 +98,13 @@ def assess(experiment: Experiment, conclusion: Conclusion, file: str = "FILE") -
     else:
         tested = {name: x for name, test in TESTS.items() if (x := test(record)) is not None}
     return Assessment(record, budget, limit, tested)
+
+
+def target_is_met(acquisition: Acquisition, target: Mapping[str, float]) -> bool:
+    """Whether the errors are this small, and no warning is left that more shots would end."""
+    if not target:
+        return False
+    experiment, conclusion = acquisition.experiment, acquisition.estimator.conclude()
+    variances = dict(zip(experiment.config.names, np.diag(conclusion.covariance), strict=True))
+    small = all(variances[name] <= error**2 for name, error in target.items())
+    return small and PASSING.isdisjoint(assess(experiment, conclusion).health)

@@ -6,6 +6,7 @@ from scipy.special import chdtrc
 from dfs_pulses.estimation.fringes import TINY, fit_fringes, project
 from dfs_pulses.health.record import Finding, Record
 
+# Higher than for other tests: a lone fringe shows only when its bias is already some errors.
 _FALSE_ALARM = 2e-3
 
 

@@ -13,6 +13,7 @@ from dfs_pulses.health.spans import Spans, exclude_command
 _FADED = 0.8  # of the expected contrast, or of the usual one
 _MOST_NAMED = 3  # fringes in one message
 _SPAN_SIGMAS = 5.2  # more than for one test, because every span is tried
+_HINT_SIGMAS = 2  # enough to put a cause first, since the others are named too
 _NOTABLE_LEAK = 0.01  # rad rms: less would need over 70 times the noise to cost a fifth
 
 
@@ -44,7 +45,7 @@ def _causes(record: Record, fringe: int) -> list[str]:
     experiment, model, fringes = record.experiment, record.model, record.conclusion.fringes
     top = model.top[fringe]
     shortest = np.flatnonzero(model.top == top)[0]
-    kept = (fringes.contrast + 2 * fringes.contrast_std) / (model.contrast + TINY)
+    kept = (fringes.contrast + _HINT_SIGMAS * fringes.contrast_std) / (model.contrast + TINY)
     # Fields need time to act, so a loss on the shortest rung too is not theirs.
     at_once = model.time_share[shortest] < 1 and kept[shortest] < _FADED
     leaks = np.abs(leaked_phases(experiment)[model.longest == top]).sum(axis=0)
@@ -75,7 +76,7 @@ def _causes(record: Record, fringe: int) -> list[str]:
 def _fallen(record: Record) -> Iterator[Finding]:
     """The span whose contrast is most surely below that of the rest, in one fringe or in all."""
     model, spans = record.model, Spans(record)
-    along, weight = record.seen.along * model.contrast, record.seen.along_weight * model.contrast**2
+    along, weight = record.contrast_shares
     candidates = [("", along.sum(axis=1), weight.sum(axis=1))]
     candidates += [(f" of {model.names[f]}", along[:, f], weight[:, f]) for f in model.longest]
     for name, seen, weights in candidates:

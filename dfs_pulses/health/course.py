@@ -9,6 +9,7 @@ from dfs_pulses.health.record import Record
 
 _STEPS = np.linspace(-np.pi, np.pi, 33)[:, None]  # rad, that a phase may move from piece to piece
 _PLACED = 0.5  # rad²: a piece whose phase is known less well cannot be placed on the circle
+_MOST_PIECES = 0.5  # a rung that is placed in this share of the pieces is as good as any
 _BEGINNING = 16  # the ladder counts the turns in the first of so many pieces
 
 
@@ -31,7 +32,8 @@ def course(record: Record, pieces: int) -> tuple[Floats, Floats]:
     for index, rungs in enumerate(model.rungs):
         # The longest rung that is placed in most pieces is joined to the ladder by whole turns.
         placed = variance[:, rungs] < _PLACED
-        rung = np.argmax(np.minimum(placed.mean(axis=0), 0.5) + 1e-6 * np.arange(len(rungs)))
+        how_often = np.minimum(placed.mean(axis=0), _MOST_PIECES)
+        rung = np.flatnonzero(how_often == how_often.max())[-1]
         fringe, share = rungs[rung], model.time_share[rungs[rung]]
         start = at_first.phase[index] * share
         turns = np.rint((start - phase[placed[:, rung].argmax(), fringe]) / (2 * np.pi))
@@ -43,11 +45,15 @@ def course(record: Record, pieces: int) -> tuple[Floats, Floats]:
 
 
 def _follow(sums: Complexes, phase: Floats, contrast: Floats) -> tuple[Floats, Floats]:
-    """(pieces, F) each fringe's likeliest phase near that of the piece before, and its variance."""
+    """(pieces, F) each fringe's likeliest phase near that of the piece before, and its variance.
+
+    Steering leaves a piece with too few tests to fit its contrast too, so that is held fixed. The
+    piece before counts as a measurement with an error of 1 rad.
+    """
     found = []
     for piece in sums.transpose(1, 0, 2):
         trial = project(piece[:, None], phase + _STEPS)
-        likelihood = contrast * trial.along - contrast**2 * trial.along_weight / 2 - _STEPS**2 / 2
+        likelihood = trial.log_likelihood(contrast) - _STEPS**2 / 2
         phase = phase + _STEPS[likelihood.argmax(axis=0), 0]
         for _ in range(2):  # Newton's steps from that grid
             seen = project(piece, phase)

@@ -22,6 +22,7 @@ _SWINGS = np.arange(-12, 13)  # rad in a campaign; steeper ramps show from piece
 _PIECES = 4, 16, 128  # of the campaign, to catch slow and faster motion
 _MARGIN = 2  # of the advised wander over that seen: too much costs little, too little a fringe
 _FOLLOWED_PIECES = 64
+_VAGUE = 2  # times the usual error: such a piece says nothing about the swing
 
 
 def test_drift(record: Record) -> list[Finding]:
@@ -37,7 +38,7 @@ def test_drift(record: Record) -> list[Finding]:
         if signal.wander:  # a filter's misses add up as the signal diffuses
             wander, time = _MARGIN * signal.wander * math.sqrt(excess[index]), ""
         else:
-            known = stds[:, index] <= 2 * np.median(stds[:, index])
+            known = stds[:, index] <= _VAGUE * np.median(stds[:, index])
             wander = _MARGIN * float(np.ptp(values[known, index]))
             time = f' with correlation_time = "{_two_digits(record.times[-1])} s"'
         amount = f'"{_two_digits(wander)} {signal.unit}"' if signal.unit else _two_digits(wander)
@@ -60,22 +61,20 @@ def _scatter_in_time(record: Record) -> tuple[Floats, Floats]:
     misses = seen.phase_score(record.conclusion.fringes.contrast) @ pull
     variances = seen.across_weight @ pull**2 * record.conclusion.crowding + 1e-300
 
-    place = np.arange(record.stretches)[:, None]
-    ramp = place - (place * variances).sum(axis=0) / variances.sum(axis=0)
-    chances = [
-        chdtrc(1, (ramp * misses).sum(axis=0) ** 2 / ((ramp**2 * variances).sum(axis=0) + 1e-300))
-    ]
-    chances[0] /= _RAMP_ALLOWANCE
-    chances.append(_chance_of_steep_ramp(record))
-    excess = np.ones(misses.shape[1])
+    chances = [_chance_of_slight_ramp(misses, variances), _chance_of_steep_ramp(record)]
     for count in _PIECES:
         starts = record.pieces(count)
-        chi2 = (np.add.reduceat(misses, starts) ** 2 / np.add.reduceat(variances, starts)).sum(
-            axis=0
-        )
-        chances.append(chdtrc(len(starts), chi2))
-        excess = chi2 / len(starts)
-    return np.min(chances, axis=0), excess
+        squares = np.add.reduceat(misses, starts) ** 2 / np.add.reduceat(variances, starts)
+        chances.append(chdtrc(len(starts), squares.sum(axis=0)))
+    return np.min(chances, axis=0), squares.mean(axis=0)
+
+
+def _chance_of_slight_ramp(misses: Floats, variances: Floats) -> Floats:
+    """(s,) that a straight line through the `misses` (K, s) would be so steep by chance."""
+    place = np.arange(len(misses))[:, None]
+    ramp = place - np.average(place * np.ones_like(misses), axis=0, weights=variances)
+    chi2 = (ramp * misses).sum(axis=0) ** 2 / ((ramp**2 * variances).sum(axis=0) + 1e-300)
+    return np.asarray(chdtrc(1, chi2) / _RAMP_ALLOWANCE)
 
 
 def _chance_of_steep_ramp(record: Record) -> Floats:
@@ -89,14 +88,13 @@ def _chance_of_steep_ramp(record: Record) -> Floats:
     turn = np.exp(1j * np.outer(_SWINGS, record.edges[:-1] / record.edges[-1]))
     along_ramps = np.array([turn**power @ x for power, x in zip((0, 0, 1, 2), sums, strict=True)])
     fits = fit_fringes(along_ramps, np.arange(len(model.longest)), passes=0)
-    seen = project(along_ramps, fits.phase)
-    chi2 = fits.contrast * (2 * seen.along - fits.contrast * seen.along_weight)
-    gain = (chi2.max(axis=0) - chi2[_SWINGS == 0][0]) * (model.reference[model.longest] < 0)
+    chi2 = 2 * project(along_ramps, fits.phase).log_likelihood(fits.contrast)
+    better = (chi2.max(axis=0) - chi2[_SWINGS == 0][0]) * (model.reference[model.longest] < 0)
     # It is put down to the signal that this fringe moves by the most errors.
-    pulls = np.abs(conclusion.response[:, gain.argmax()]) / np.sqrt(
+    pulls = np.abs(conclusion.response[:, better.argmax()]) / np.sqrt(
         np.diag(conclusion.covariance) + 1e-300
     )
-    chance = chdtrc(1, gain.max() / np.max(conclusion.crowding)) * len(gain)
+    chance = chdtrc(1, better.max() / np.max(conclusion.crowding)) * len(better)
     return np.where(pulls == pulls.max(), chance, 1)
 
 

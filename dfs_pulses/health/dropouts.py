@@ -85,19 +85,3 @@ def _is_forgotten(record: Record, shots: range) -> bool:
     memory = record.experiment.motion.memory(np.diag(record.conclusion.covariance)).max()
     since = (record.edges[-1] - shots.stop) * record.experiment.shot_duration
     return bool(since > _MEMORIES * memory)
-
-
-def test_tracking(record: Record) -> list[Finding] | None:
-    """The filter itself knows when it had lost the fringe."""
-    if not record.experiment.tracking:
-        return None
-    if not (losses := record.conclusion.losses):
-        return []
-    last, times = losses[-1], "once" if len(losses) == 1 else f"{len(losses)} times, last"
-    text = (
-        f"The fringe was lost {times} from shot {last[0]} to {last[-1]}, and sought anew from the "
-        "ladder. The estimates logged then, and shortly before, may be off by whole fringes. Was "
-        "there a jump, or more `wander`? If the gate had failed, leave those shots out with "
-        f"{exclude_command(record, last, 'no fringe')}."
-    )
-    return [Finding("lost fringe", text, last, explains=("lost contrast",))]

@@ -5,7 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from dfs_pulses.estimation.fringes import TINY, less_reference, project, wrapped
-from dfs_pulses.estimation.inversion import EVIDENCE_TO_TRUST, SUSPECT, intact_contrast, undecided
+from dfs_pulses.estimation.inversion import (
+    EVIDENCE_TO_TRUST,
+    MAY_BE_INVERTED,
+    intact_contrast,
+    undecided,
+)
 from dfs_pulses.forecast.locked_hum import sign_slack
 from dfs_pulses.health.record import SIGMAS, Finding, Record
 
@@ -23,9 +28,9 @@ def test_inversion(record: Record) -> list[Finding] | None:
 def _by_hum(record: Record) -> Iterator[Finding]:
     model, fringes = record.model, record.conclusion.fringes
     intact = intact_contrast(model, fringes)
-    low = fringes.contrast < SUSPECT * intact
+    low = fringes.contrast < MAY_BE_INVERTED * intact
     low &= (intact - fringes.contrast) * fringes.tested**0.5 > _SUSPECT_SIGMAS
-    low |= [fringe.fragile for fringe in record.experiment.record.fringes]
+    low |= model.fragile
     low[model.checks] = False
     if low.any():
         yield Finding(

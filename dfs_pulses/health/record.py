@@ -75,6 +75,15 @@ class Record:
         return project(self.sums, self.conclusion.foretold)
 
     @property
+    def contrast_shares(self) -> tuple[Floats, Floats]:
+        """(K, F) twice. Summed over any cells, their ratio is the contrast over the expected one.
+
+        The second sum is also that ratio's inverse variance.
+        """
+        expected = self.model.contrast
+        return self.seen.along * expected, self.seen.along_weight * expected**2
+
+    @property
     def answers(self) -> Ints:
         """(2, K, measurements) how many answers of ±1 each gave, and their sum."""
         return self.conclusion.tally.answers[:, : self.stretches]

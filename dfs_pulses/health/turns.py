@@ -6,6 +6,7 @@ import numpy as np
 
 from dfs_pulses.estimation.ladder import is_used_up
 from dfs_pulses.health.record import SIGMAS, Finding, Record
+from dfs_pulses.health.spans import exclude_command
 
 
 def test_ambiguity(record: Record) -> list[Finding]:
@@ -38,6 +39,22 @@ def test_ranges(record: Record) -> list[Finding] | None:
         for index, signal in enumerate(signals)
         if signal.range and record.model.estimable[index] and excess[index] > signal.range
     ]
+
+
+def test_tracking(record: Record) -> list[Finding] | None:
+    """The filter itself knows when it had lost the fringe."""
+    if not record.experiment.tracking:
+        return None
+    if not (losses := record.conclusion.losses):
+        return []
+    last, times = losses[-1], "once" if len(losses) == 1 else f"{len(losses)} times, last"
+    text = (
+        f"The fringe was lost {times} from shot {last[0]} to {last[-1]}, and sought anew from the "
+        "ladder. The estimates logged then, and shortly before, may be off by whole fringes. Was "
+        "there a jump, or more `wander`? If the gate had failed, leave those shots out with "
+        f"{exclude_command(record, last, 'no fringe')}."
+    )
+    return [Finding("lost fringe", text, last, explains=("lost contrast",))]
 
 
 def _uncounted_turns(record: Record) -> Iterator[Finding]:

@@ -204,7 +204,7 @@ def _complete(points: Floats, needed: Floats, rows: Ints) -> Ints:
         rest = outside(points, points[rows])
         length = np.linalg.norm(rest, axis=1)
         # Points that lie along what is missing come first: they need no others to help them.
-        gain = np.linalg.norm(rest @ missing.T, axis=1) ** 2 / np.maximum(length, 1e-100)
-        gain[length <= TOLERANCE * np.linalg.norm(points, axis=1)] = 0
-        rows = np.union1d(rows, [gain.argmax()])
+        along = np.linalg.norm(rest @ missing.T, axis=1) ** 2 / np.maximum(length, 1e-100)
+        along[length <= TOLERANCE * np.linalg.norm(points, axis=1)] = 0
+        rows = np.union1d(rows, [along.argmax()])
     return rows

@@ -45,7 +45,7 @@ class _Block:
 
 
 @dataclass(frozen=True)
-class Column:
+class ExportColumn:
     """`values` gives a block's entries, (shots,)."""
 
     name: str
@@ -55,42 +55,50 @@ class Column:
     unit: str = "1"
 
 
-def columns_of(campaign: CampaignFile) -> list[Column]:
+def columns_of(campaign: CampaignFile) -> list[ExportColumn]:
     """In the order of the export. New ones go at the end, for scripts that count them."""
     experiment = campaign.experiment
     config, settings, record = experiment.config, experiment.settings, experiment.record
     platform, thetas = config.platform, group_thetas(experiment)
 
-    def of_setting(name: str, dtype: str, meaning: str, table: Any, unit: str = "1") -> Column:
-        return Column(name, dtype, meaning, lambda b: table.astype(dtype)[b.shots.setting], unit)
+    def of_setting(
+        name: str, dtype: str, meaning: str, table: Any, unit: str = "1"
+    ) -> ExportColumn:
+        return ExportColumn(
+            name, dtype, meaning, lambda b: table.astype(dtype)[b.shots.setting], unit
+        )
 
     def of_detectors(
         prefix: str, dtype: str, meaning: str, table: Callable[[_Block], Any]
-    ) -> Iterator[Column]:
+    ) -> Iterator[ExportColumn]:
         for index, group in enumerate(platform.detector_groups):
             qubits = f"qubit {group[0]}" if len(group) == 1 else f"the sum of qubits {list(group)}"
-            yield Column(f"{prefix}{group[0]}", dtype, f"{meaning} {qubits}", _part(table, index))
+            yield ExportColumn(
+                f"{prefix}{group[0]}", dtype, f"{meaning} {qubits}", _part(table, index)
+            )
 
     def of_groups(
         name: str, dtype: str, meaning: str, table: Callable[[_Block], Any], unit: str = "1"
-    ) -> Iterator[Column]:
+    ) -> Iterator[ExportColumn]:
         if not record.groups:
-            yield Column(name, dtype, meaning, _part(table, 0), unit)
+            yield ExportColumn(name, dtype, meaning, _part(table, 0), unit)
             return
         for index in range(thetas.shape[1]):
             whose = f"of group {index}, or 0 if the vertex has none: {meaning}"
-            yield Column(f"{name}{index}", dtype, whose, _part(table, index), unit)
+            yield ExportColumn(f"{name}{index}", dtype, whose, _part(table, index), unit)
 
-    def of_signals(prefix: str, meaning: str, table: Callable[[_Block], Any]) -> Iterator[Column]:
+    def of_signals(
+        prefix: str, meaning: str, table: Callable[[_Block], Any]
+    ) -> Iterator[ExportColumn]:
         for index, signal in enumerate(config.signals):
             name, unit = signal.name, signal.unit or "1"
-            yield Column(
+            yield ExportColumn(
                 f"{prefix}_{name}", "f8", f"{meaning} of {name}", _part(table, index), unit
             )
 
     columns = [
-        Column("shot", "i8", "shot number", lambda b: b.shots.first + np.arange(len(b.bits))),
-        Column("setting", "i4", "number of the program played", lambda b: b.shots.setting),
+        ExportColumn("shot", "i8", "shot number", lambda b: b.shots.first + np.arange(len(b.bits))),
+        ExportColumn("setting", "i4", "number of the program played", lambda b: b.shots.setting),
         *of_groups(
             "parity", "i1", "product of 1 - 2 bit; 0 after a failed herald", lambda b: b.parities
         ),
@@ -113,9 +121,9 @@ def columns_of(campaign: CampaignFile) -> list[Column]:
         name, gate = ("heralded", "") if herald == "herald" else (herald, herald[len("herald") :])
         meaning = f"whether the preparation {gate and f'of entangled group {gate} '}succeeded"
         succeeded = _part(lambda b: (b.shots.readings > 0).astype(np.int8), index)
-        columns.append(Column(name, "i1", meaning, succeeded))
+        columns.append(ExportColumn(name, "i1", meaning, succeeded))
     columns.append(
-        Column("time", "f8", "lab time since the first shot", lambda b: b.shots.time, "s")
+        ExportColumn("time", "f8", "lab time since the first shot", lambda b: b.shots.time, "s")
     )
     if config.chop:
         columns.append(of_setting("source", "i1", "whether the source was on", settings.source))
@@ -126,11 +134,11 @@ def columns_of(campaign: CampaignFile) -> list[Column]:
     if campaign.meta["simulated"]:
         columns += of_signals("true", "simulated amplitude", lambda b: b.truth)
     meaning = "0 if the shot is excluded, or was marked as not valid"
-    columns.append(Column("valid", "i1", meaning, lambda b: b.shots.valid.astype(int)))
+    columns.append(ExportColumn("valid", "i1", meaning, lambda b: b.shots.valid.astype(int)))
     by_the_clock = not campaign.meta["simulated"] and campaign.meta["player"] != "import"
     if by_the_clock or campaign.meta["time_zero"] is not None:
         columns.append(
-            Column(
+            ExportColumn(
                 "utc",
                 "f8",
                 "when the shot began",

@@ -76,7 +76,7 @@ def fringes_figure(result: Result, parities: ParitySums) -> Figure:
     """Parities by analysis phase, corrected for the readout, with each fringe's fit."""
     record, angles = result.assessment.record, np.linspace(0, 2 * np.pi, 100)
     model, tracking, every = record.model, record.experiment.tracking, shown_fringes(record)
-    fits = parities.fits() if tracking else record.conclusion.fringes
+    fits = record.conclusion.fringes
     shown = np.sort(every[np.argsort(-model.rate[every], kind="stable")[:_MOST_FRINGES]])
     height = 2.6 if len(shown) <= 3 else 1.9
     figure, axes = panels(len(shown), 2 if len(shown) == 4 else 3, height, sharey=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from dfs_pulses.config.arguments import whole_number
 from dfs_pulses.errors import InputError
-from dfs_pulses.results.columns import Column, columns_of, rows_of
+from dfs_pulses.results.columns import ExportColumn, columns_of, rows_of
 from dfs_pulses.storage.campaign_file import CampaignFile, reading
 from dfs_pulses.storage.files import PathLike, replacing
 
@@ -52,9 +52,9 @@ def _write_csv(campaign: CampaignFile, shots: int | None, path: Path) -> None:
             csv.writer(file).writerows(zip(*(array.tolist() for array in arrays), strict=True))
 
 
-def _variables(campaign: CampaignFile) -> dict[str, Column]:
+def _variables(campaign: CampaignFile) -> dict[str, ExportColumn]:
     """The columns under names that netCDF allows. `long_name` keeps the user's own."""
-    variables: dict[str, Column] = {}
+    variables: dict[str, ExportColumn] = {}
     for column in columns_of(campaign):
         name = re.sub(r"\W", "_", column.name)
         while name in variables:

@@ -47,21 +47,21 @@ def detectors_figure(result: Result, history: History) -> Figure:
             axis.stairs(mean, times, baseline=None, lw=1.3, label=name)
         top = np.nanmax(means) or 1
         axis.set(ylabel=text, ylim=(-0.04 * top, 1.15 * top))
-    finish_time_axes(axes, history.timeline)
+    finish_time_axes(axes, history.time_axis)
     return figure
 
 
 def contrast_figure(result: Result, history: History) -> Figure:
     """The part of each fringe that lies at its foretold phase, for all fringes and for each."""
     record = result.assessment.record
-    expected, seen, fringes = record.model.contrast, record.seen, shown_fringes(record)
-    along, weight = seen.along * expected, seen.along_weight * expected**2
+    expected, fringes = record.model.contrast, shown_fringes(record)
+    along, weight = record.contrast_shares
     has_many = len(fringes) > 1
     figure, axes = panels(1 + has_many, height=_height(len(fringes)), sharex=True)
     relative = "contrast / expected"
 
     def middles(times: Floats, offset: float = 0.0) -> Floats:
-        return history.timeline.outside_pauses(times[:-1] + (0.5 + offset) * np.diff(times))
+        return history.time_axis.outside_pauses(times[:-1] + (0.5 + offset) * np.diff(times))
 
     if has_many:
         together = (x.sum(axis=1, keepdims=True) for x in (along, weight))
@@ -78,7 +78,7 @@ def contrast_figure(result: Result, history: History) -> Figure:
             offset = 0.15 * (index - (len(fringes) - 1) / 2)  # so that no bar hides another
             _points(axes[-1], middles(times, offset), value, error, size, f"C{index}", names[index])
         axes[-1].set(ylabel="contrast", ylim=np.array([-0.4, 1.6]) * expected[fringes].max())
-    finish_time_axes(axes, history.timeline)
+    finish_time_axes(axes, history.time_axis)
     return figure
 
 
@@ -94,7 +94,7 @@ def _pieces(record: Record, wanted: float) -> Ints:
 def _times(result: Result, history: History, starts: Ints) -> Floats:
     """(pieces + 1,) the edges of the pieces that begin at these stretches, on the time axis."""
     times = result.assessment.record.times
-    return np.append(times[starts] / history.timeline.seconds, history.timeline.end)
+    return np.append(times[starts] / history.time_axis.seconds, history.time_axis.end)
 
 
 def _shares(
@@ -102,7 +102,7 @@ def _shares(
 ) -> tuple[Floats, Floats, Floats]:
     """The pieces' times, and the contrast over the expected one with its error (pieces, columns).
 
-    `along` and `weight` (K, columns) are those of a `Projection`, scaled by the expected contrast.
+    `along` and `weight` (K, columns) are the record's `contrast_shares`.
     Pieces are long, so they are also cut at the ends of whatever is excluded or warned of.
     """
     record = result.assessment.record

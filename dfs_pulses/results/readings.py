@@ -3,7 +3,6 @@
 import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.estimation.fringes import Fringes, fit_fringes, moments
 from dfs_pulses.estimation.tally import Outcomes
 from dfs_pulses.experiment.experiment import Experiment
 from dfs_pulses.storage.campaign_file import Shots
@@ -45,8 +44,7 @@ class ParitySums:
         self._model = model = experiment.model
         self._slopes = model.slopes * experiment.tracking
         self._previous = np.zeros((1, len(model.scale)))
-        self._moments = np.zeros((4, len(model.time) * _PHASE_BINS), dtype=complex)
-        self._sums = np.zeros((2, len(model.time) * _PHASE_BINS))  # of Λ, and of Λ² · angle
+        self._sums = np.zeros((3, len(model.time) * _PHASE_BINS))  # of Λ², Λ and Λ² · angle
 
     @property
     def has_angles(self) -> bool:
@@ -62,18 +60,14 @@ class ParitySums:
         angle = angle + (self._slopes[fringe] * logged[shot]).sum(axis=1)
         turns, place = np.divmod(np.rint(angle / (2 * np.pi) * _PHASE_BINS), _PHASE_BINS)
         angle, cell = angle - 2 * np.pi * turns, fringe * _PHASE_BINS + place.astype(int)
-        terms = *moments(parity, angle, np.ones(len(angle))), parity, parity**2 * angle
-        for total, term in zip((*self._moments, *self._sums), terms, strict=True):
+        for total, term in zip(self._sums, (parity**2, parity, parity**2 * angle), strict=True):
             np.add.at(total, cell, term)
         self._previous = logged[-1:]
 
     def points(self, fringe: int) -> tuple[Floats, Floats, Floats]:
         """Angles, and the mean parity at each with its largest error, corrected for the readout."""
         own = slice(fringe * _PHASE_BINS, (fringe + 1) * _PHASE_BINS)
-        weight = self._moments[1, own].real
+        weight = self._sums[0, own]
         seen = weight > 0.5  # of one perfectly read shot
-        total, angle = self._sums[:, own][:, seen] / weight[seen]
+        total, angle = self._sums[1:, own][:, seen] / weight[seen]
         return angle, total, weight[seen] ** -0.5
-
-    def fits(self) -> Fringes:
-        return fit_fringes(self._moments, np.arange(self._moments.shape[1]) // _PHASE_BINS)

@@ -52,7 +52,7 @@ class SteadyFlips:
         played = np.where(preparation.playing, k + (exact - analysis) / (time * 1e9), 0.0)
 
         timing = Timing(self._window_start(cycles), flips, counts, analysis)
-        return (stagger(controls, timing) if controls.one_at_a_time else timing), played
+        return (stagger(controls, timing) if controls.takes_turns else timing), played
 
     def kinds(self, k: Floats) -> tuple[Ints, Ints]:
         """The sets of qubits that play alike for k (n,), or within each of several k (V, n).

@@ -116,7 +116,7 @@ class Controls:
         }
 
     @cached_property
-    def one_at_a_time(self) -> bool:
+    def takes_turns(self) -> bool:
         """Whether the qubits' pulses must take turns. A lab's own are opaque, so they always do."""
         return bool(self.stages.keys() & {"flip", "analysis"}) or not self.platform.simultaneous
 

@@ -66,7 +66,7 @@ class Sequencer:
             A signal's phase is coupling · run.k · run.time · waveform_factor.
         shortest_time: the shortest window that can be played, in seconds.
         flip_axes: the axes that each qubit's flips go through in turn, 0 for x and 1 for y.
-        one_at_a_time: whether the qubits' pulses take turns.
+        takes_turns: whether the qubits' pulses take turns.
         lengths_differ: whether runs of one window differ in length, as pulses or gates take turns.
     """
 
@@ -85,8 +85,8 @@ class Sequencer:
         self.waveform_factor = self._flips.waveform_factor
         self.shortest_time = self._flips.shortest_time
         self.flip_axes = XY8 if config.frequency else (0,)
-        self.one_at_a_time = controls.one_at_a_time
-        self.lengths_differ = self.one_at_a_time or platform.groups == "auto"
+        self.takes_turns = controls.takes_turns
+        self.lengths_differ = self.takes_turns or platform.groups == "auto"
         for name, stage in controls.stages.items():
             if config.chop and "source" in stage.extra_channels:
                 raise InputError(
@@ -110,7 +110,7 @@ class Sequencer:
         lines = {frequency for noise in config.noises for frequency, _ in noise.hum}
         if config.frequency:
             return bool(lines - {config.frequency})
-        uneven_flips = (config.cycles or 1) > 1 or self.one_at_a_time
+        uneven_flips = (config.cycles or 1) > 1 or self.takes_turns
         return bool(lines or uneven_flips or config.platform.dephasing_time)
 
     def allowed_time(self, time: float) -> float:

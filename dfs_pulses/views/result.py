@@ -12,6 +12,7 @@ from dfs_pulses.arrays import Floats
 from dfs_pulses.display import Displayed, Table, measured
 from dfs_pulses.errors import InputError, suggest
 from dfs_pulses.exclusion import Exclusion
+from dfs_pulses.experiment.vertices.leaks import feels_steady_fields
 from dfs_pulses.health.assessment import HARMLESS, Assessment
 from dfs_pulses.health.caveats import caveats
 from dfs_pulses.views.plan import Plan, by_cause, by_signal
@@ -233,9 +234,7 @@ class Result(Displayed):
         scatter, config = self.assessment.scatter, self.plan.config
         tested = "checks" if self.plan.experiment.record.checks else "spare fringes"
         shifts = (
-            "shifts that go with the source"
-            if config.chop or config.frequency
-            else "unlisted shifts"
+            "unlisted shifts" if feels_steady_fields(config) else "shifts that go with the source"
         )
         title = (
             f"The {tested} raise no alarm so far (χ² = {scatter.chi2:.1f} for {scatter.points} "

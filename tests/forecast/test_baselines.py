@@ -12,7 +12,7 @@ from dfs_pulses import load_config
 from dfs_pulses.experiment.vertices import runs
 from dfs_pulses.forecast.unentangled import unentangled_cost
 from dfs_pulses.forecast.unentangled.joint_outcomes import JointOutcomes
-from dfs_pulses.forecast.unentangled.sensors import Sensors
+from dfs_pulses.forecast.unentangled.sensors import LoneSensors
 from dfs_pulses.planning import dfs_vertices, optimize
 from dfs_pulses.sequencing.contrast import best_run
 from dfs_pulses.sequencing.schedule import sequencer_for
@@ -70,7 +70,7 @@ def test_the_joint_information_is_that_of_every_outcome_averaged_over_noise_and_
     phases = np.array([0.3, 1.9, 2.4, -0.8])
     expected = brute_fisher(np.exp(-T / 30e-3), phases, noise_phases, weights / weights.sum())
 
-    sensors, outcomes = Sensors(config, sequencer, np.ones(4)), JointOutcomes(4)
+    sensors, outcomes = LoneSensors(config, sequencer, np.ones(4)), JointOutcomes(4)
     survival = sensors.survival(outcomes.beats, T, scaling)
     amplitudes = outcomes.amplitudes(sensors.contrasts(T, scaling), survival)
     assert outcomes.fisher(amplitudes, phases) == pytest.approx(expected, abs=1e-6)
@@ -79,7 +79,7 @@ def test_the_joint_information_is_that_of_every_outcome_averaged_over_noise_and_
 def test_the_gradients_that_guide_the_search_match_differences():
     noises = {0: {"std": "1 nT", "hum": {"50 Hz": "1 nT"}}}
     config, sequencer, *_ = arguments(array([-1, 0.2, 1], [1], noises, dephasing_time="9 ms"))
-    sensors, outcomes = Sensors(config, sequencer, np.ones(3)), JointOutcomes(3)
+    sensors, outcomes = LoneSensors(config, sequencer, np.ones(3)), JointOutcomes(3)
     point = np.random.default_rng(1).uniform(0.3, 1, 12)
 
     def inputs(point):
@@ -230,7 +230,7 @@ def test_a_lock_in_forecast_counts_whole_periods_and_the_played_k():
 def test_hum_of_one_frequency_has_one_phase_in_all_sources():
     hum = {"hum": {"50 Hz": "1 uT"}}
     config, sequencer, *_ = arguments(array([-1, 0, 1], [2], {0: hum, 1: hum}))
-    survival = Sensors(config, sequencer, np.ones(3)).survival(np.eye(3), T, np.ones(3))
+    survival = LoneSensors(config, sequencer, np.ones(3)).survival(np.eye(3), T, np.ones(3))
     assert survival[0] == pytest.approx(1)  # 1 + x vanishes there
     assert abs(survival[1:]).max() < 0.05
 

@@ -88,7 +88,7 @@ def test_a_pause_changes_no_allan_deviation_and_is_marked():
     assert seconds[-1] < 600 / 3
     per_shot = result.std["d"] * 4800**0.5
     assert deviation[:4] == pytest.approx(per_shot / np.sqrt(seconds[:4] / 0.125), rel=0.2)
-    (pause,) = past.timeline.pauses
+    (pause,) = past.time_axis.pauses
     assert pause * 3600 == pytest.approx([251.25, 36_251.25], abs=0.1)
     for plot in monitor_plots.contrast_figure, time_plots.course_figure:
         hours = np.array(plot(result, past).axes[0].lines[0].get_xdata(), float)

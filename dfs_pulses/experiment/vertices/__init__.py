@@ -3,10 +3,10 @@
 from dfs_pulses.experiment.vertices.checks import choose_checks
 from dfs_pulses.experiment.vertices.objective import Choice, Objective
 from dfs_pulses.experiment.vertices.runs import RunPair, Vertex, run_pair
-from dfs_pulses.experiment.vertices.smooth import LEAST_INFORMATION
+from dfs_pulses.experiment.vertices.smooth import LEAST_SHARE_KEPT
 
 __all__ = [
-    "LEAST_INFORMATION",
+    "LEAST_SHARE_KEPT",
     "Choice",
     "Objective",
     "RunPair",

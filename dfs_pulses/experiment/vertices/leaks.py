@@ -69,8 +69,8 @@ def strengths(config: Config, time: float) -> Strengths:
         detuning = line.frequency - (config.frequency or 0.0)
         variance = (line.amplitudes * np.sinc(detuning * time)) ** 2 / 2
         scrambled += variance * line.scrambled
-        # Pickup counts with its whole peak, as in the budget, and chopping does not cancel it.
-        locked += 2 * variance if line.of_source else variance * (line.locked and not config.chop)
+        # Pickup counts with its whole peak, as in the budget.
+        locked += variance * line.biases * (2 if line.of_source else 1)
     least = noise * (not config.frequency)
     return Strengths(np.sqrt(noise + scrambled), np.sqrt(least), np.sqrt(locked))
 

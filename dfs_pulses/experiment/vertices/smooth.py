@@ -13,7 +13,7 @@ from dfs_pulses.planning import ContrastModel
 from dfs_pulses.sequencing.contrast import contrast_terms
 from dfs_pulses.sequencing.schedule import Sequencer
 
-LEAST_INFORMATION = 1e-60  # of a perfect shot; with less, variances would overflow
+LEAST_SHARE_KEPT = 1e-60  # of a perfect shot; with less, variances would overflow
 
 
 class SmoothContrast:
@@ -69,7 +69,7 @@ class SmoothContrast:
         config = self._config
         readout = math.exp(2 * (self._herald[-1] + self._readout.sum()))
         best = config.platform.contrast or math.exp(self._terms.log_contrast(range(config.qubits)))
-        if best**2 * readout < LEAST_INFORMATION:
+        if best**2 * readout < LEAST_SHARE_KEPT:
             raise InputError(
                 f"a shot carries no information: the contrast is {best:.2g} and the readout keeps "
                 f'{readout:.2g}. Use platform.groups = "auto", fewer sensors, a shorter time or a '

@@ -2,10 +2,10 @@
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.config import Config
-from dfs_pulses.forecast.unentangled.objective import Objective
+from dfs_pulses.forecast.unentangled.objective import FisherCost
 from dfs_pulses.forecast.unentangled.scalings import Scalings
 from dfs_pulses.forecast.unentangled.search import Search
-from dfs_pulses.forecast.unentangled.sensors import Sensors
+from dfs_pulses.forecast.unentangled.sensors import LoneSensors
 from dfs_pulses.sequencing.schedule import Sequencer
 
 _MOST_EXACT_QUBITS = 8  # the work grows as 3ⁿ, and takes some tenths of a second here
@@ -19,7 +19,7 @@ def unentangled_cost(
     `vertices` (V, n) are the plan's. `readout_efficiencies` (n,) are the shares of the information
     that each qubit's readout would keep with a detector of its own.
     """
-    sensors, objective = Sensors(config, sequencer, readout_efficiencies), Objective(config)
+    sensors, objective = LoneSensors(config, sequencer, readout_efficiencies), FisherCost(config)
     floor = objective.cost_of_independent(sensors.best_information())
     # Sensors that share a detector are granted one each, which can only help them.
     is_bound = bool(config.platform.detectors) or sensors.spared

@@ -12,7 +12,7 @@ from dfs_pulses.planning.problem import reduce
 _PRIOR = 1e-12  # of the total information, on every field shape: it keeps unseen ones invertible
 
 
-class Objective:
+class FisherCost:
     """Rates a Fisher matrix (n, n) per second about the qubits' shifts in rad/s.
 
     The mean of a source that the GHZ runs cancel exactly is unknown, and is fitted too.

@@ -8,9 +8,9 @@ from scipy.optimize import minimize
 
 from dfs_pulses.arrays import Floats
 from dfs_pulses.forecast.unentangled.joint_outcomes import JointOutcomes
-from dfs_pulses.forecast.unentangled.objective import Objective
+from dfs_pulses.forecast.unentangled.objective import FisherCost
 from dfs_pulses.forecast.unentangled.scalings import Scalings
-from dfs_pulses.forecast.unentangled.sensors import Sensors
+from dfs_pulses.forecast.unentangled.sensors import LoneSensors
 
 _TIME_RATIO = 1.5  # between the times from which the search starts
 _STARTS = 3  # random phases for each of those times and each scaling
@@ -34,7 +34,7 @@ class _Setting:
 class Search:
     """A setting's *score* is tr(Rᵀ F R), for its Fisher matrix F and the mixture's dual R."""
 
-    def __init__(self, sensors: Sensors, objective: Objective, scalings: Scalings) -> None:
+    def __init__(self, sensors: LoneSensors, objective: FisherCost, scalings: Scalings) -> None:
         self._sensors, self._objective, self._scalings = sensors, objective, scalings
         self._qubits = scalings.qubits
         self._outcomes = JointOutcomes(self._qubits)

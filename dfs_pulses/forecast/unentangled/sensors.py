@@ -16,7 +16,7 @@ _FLOOR_TIMES = 1000  # on a logarithmic scale; fine enough to miss under 0.03% o
 _POPULATIONS = np.cos(np.linspace(0, np.pi, 201)[1:-1])  # ⟨Z⟩ along a fringe, through 0
 
 
-class Sensors:
+class LoneSensors:
     """Times are in seconds and shifts in rad/s. A `scaling` (n,) holds the qubits' mean signs.
 
     Attributes:

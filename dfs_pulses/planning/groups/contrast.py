@@ -49,7 +49,7 @@ class ContrastModel:
         leaking: ArrayLike | None = None,
         rms: ArrayLike | None = None,
     ) -> None:
-        sensors = whole_number(sensors, "sensors")
+        sensors = at_least_one(sensors, "sensors")
         sizes = np.zeros(sensors) if by_size is None else real_array(by_size, "by_size")
         if sizes.ndim != 1 or not len(sizes):
             raise InputError("by_size must be a list, with one log contrast for each size from 1")
@@ -136,7 +136,7 @@ def checked_partition(groups: Partition, sensors: int) -> list[list[int]]:
     return [sorted(map(int, group)) for group in lists]
 
 
-def whole_number(value: int, what: str) -> int:
+def at_least_one(value: int, what: str) -> int:
     """`value`, if it is a whole number of at least one."""
     if not _is_whole(value) or value < 1:
         raise InputError(f"{what} is {value!r}; give a whole number of at least 1")

@@ -14,9 +14,9 @@ from dfs_pulses.planning.design import MAX_NOISE_RANK, check_limit, checked_prob
 from dfs_pulses.planning.groups.contrast import (
     ContrastModel,
     Partition,
+    at_least_one,
     checked_partition,
     one_each,
-    whole_number,
 )
 from dfs_pulses.planning.groups.floors import floor, most_information
 from dfs_pulses.planning.groups.labels import Groups
@@ -145,7 +145,7 @@ def merit_floor(
 def _rules(
     groups: Partition | Literal["auto"] | None, largest: int | None, neighbours: bool, sensors: int
 ) -> Rules:
-    largest = sensors if largest is None else min(whole_number(largest, "largest_group"), sensors)
+    largest = sensors if largest is None else min(at_least_one(largest, "largest_group"), sensors)
     if isinstance(groups, str) and groups == "auto":
         return Rules(None, largest, neighbours)
     fixed = checked_partition([range(sensors)] if groups is None else groups, sensors)

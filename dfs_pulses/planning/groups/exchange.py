@@ -11,7 +11,7 @@ import numpy as np
 
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.planning.groups.labels import FINE, ROUGH, Groups, gains, unit
-from dfs_pulses.planning.groups.task import Task, Vertex, felt, widened
+from dfs_pulses.planning.groups.task import ShotKind, Task, felt, widened
 
 _ENTRIES = 600  # sensors in all partitions together, as far as the next two limits allow
 _FEWEST_PARTITIONS, _MOST_PARTITIONS = 2, 24
@@ -35,10 +35,10 @@ class Exchange:
         wanted = int(np.clip(task.problem.target.shape[1], *_COUNTED_SIGNALS))
         self.rounds = wanted * _ROUNDS // (4 if task.quick else 1)
         self._count = int(np.clip(_ENTRIES // task.sensors, _FEWEST_PARTITIONS, _MOST_PARTITIONS))
-        self._best: list[Vertex] = []
+        self._best: list[ShotKind] = []
         self._size = self._rows = self._width = 0  # of this round's groups and partitions
 
-    def propose(self, dual: Floats, played: list[Vertex]) -> list[Vertex | None]:
+    def propose(self, dual: Floats, played: list[ShotKind]) -> list[ShotKind | None]:
         """The best vertices after some sweeps from the played ones, earlier finds and new ones."""
         task, images, n = self._task, self._task.signal @ dual, self._task.sensors
         known = [*played, *(v for v in self._best if not any(v is other for other in played))]
@@ -66,7 +66,7 @@ class Exchange:
         self._best = [vertex for vertex in found if vertex is not None]
         return found
 
-    def learn(self, vertex: Vertex) -> None:
+    def learn(self, vertex: ShotKind) -> None:
         """A factor says nothing about other partitions."""
 
     def ceiling(self, images: Floats) -> float:
@@ -118,7 +118,7 @@ class Exchange:
             row[: len(hand)] = hand
         return members, rng.normal(size=(self._rows, images.shape[1]))
 
-    def _resumed(self, vertex: Vertex, images: Floats) -> tuple[Ints, Floats]:
+    def _resumed(self, vertex: ShotKind, images: Floats) -> tuple[Ints, Floats]:
         """The partition of a vertex, with those who sit out in the spare rows."""
         n, count = self._task.sensors, len(vertex.members)
         members = np.full((self._rows, self._width), n)

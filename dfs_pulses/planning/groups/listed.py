@@ -11,7 +11,7 @@ import numpy as np
 from dfs_pulses.arrays import Floats
 from dfs_pulses.planning.groups.labels import FINE, ROUGH, Groups, unit
 from dfs_pulses.planning.groups.packing import Catalogue
-from dfs_pulses.planning.groups.task import Task, Vertex, widened
+from dfs_pulses.planning.groups.task import ShotKind, Task, widened
 from dfs_pulses.planning.polytope import all_vertices
 
 _MOST_CORNERS = 200_000  # candidates for corners that are worth listing, over all groups
@@ -59,7 +59,7 @@ class Corners:
         count = sum(math.comb(m, r) << (m - r) for m, r in zip(sizes, ranks, strict=True))
         return groups.task.flat and count <= 2 * _MOST_CORNERS
 
-    def propose(self, dual: Floats, played: list[Vertex]) -> list[Vertex | None]:
+    def propose(self, dual: Floats, played: list[ShotKind]) -> list[ShotKind | None]:
         """The vertex with the highest score, and the best for a few scores near it."""
         q = dual.shape[1]
         tilts = np.eye(q) + self._rng.normal(size=(_TILTS * (q > 1), q, q)) / (5 * q**0.5)
@@ -71,7 +71,7 @@ class Corners:
             found.append(self._task.vertex(self._listing.members[rows], self._labels[picks]))
         return found
 
-    def learn(self, vertex: Vertex) -> None:
+    def learn(self, vertex: ShotKind) -> None:
         """Expect each corner to keep its factor, so that the search turns to untried ones."""
         width = vertex.members.shape[1]
         for row, label, factor in zip(vertex.members, vertex.labels, vertex.factors, strict=True):
@@ -112,7 +112,7 @@ class Climb:
         self._groups = Groups(task, np.tile(listing.members, (self._starts, 1)))
         self._points = np.zeros((len(self._groups.members), len(task.problem.signal)))
 
-    def propose(self, dual: Floats, played: list[Vertex]) -> list[Vertex | None]:
+    def propose(self, dual: Floats, played: list[ShotKind]) -> list[ShotKind | None]:
         """The best vertex of all starts together, and that of each start."""
         task, groups, members = self._task, self._groups, self._listing.members
         images, count = task.signal @ dual, len(members)
@@ -135,7 +135,7 @@ class Climb:
             found.append(task.vertex(members[rows], labels[start[rows], rows]))
         return found
 
-    def learn(self, vertex: Vertex) -> None:
+    def learn(self, vertex: ShotKind) -> None:
         """A factor says nothing about other labels."""
 
     def ceiling(self, images: Floats) -> float:

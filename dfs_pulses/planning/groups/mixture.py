@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.planning.groups.task import LEAST_INFORMATION, Task, Vertex, felt, widened
+from dfs_pulses.planning.groups.task import LEAST_INFORMATION, ShotKind, Task, felt, widened
 from dfs_pulses.planning.polytope import TOLERANCE
 from dfs_pulses.planning.rates import Expansion, descend
 
@@ -29,7 +29,7 @@ class Mixture:
     """
 
     task: Task
-    vertices: list[Vertex]
+    vertices: list[ShotKind]
     rates: Floats
 
     @cached_property
@@ -149,7 +149,7 @@ class Mixture:
         return Mixture(self.task, self.vertices, rates / rates.sum())
 
 
-def evenly(task: Task, vertices: list[Vertex]) -> Mixture:
+def evenly(task: Task, vertices: list[ShotKind]) -> Mixture:
     """The vertices at equal rates."""
     return Mixture(task, vertices, np.full(len(vertices), 1 / len(vertices)))
 

@@ -11,7 +11,7 @@ from dfs_pulses.arrays import Floats
 from dfs_pulses.planning.groups.interior import Programs, minimise
 from dfs_pulses.planning.groups.labels import FINE, Groups
 from dfs_pulses.planning.groups.mixture import LEAST_RATE, VERTEX_PRICE, Mixture
-from dfs_pulses.planning.groups.task import Vertex, widened
+from dfs_pulses.planning.groups.task import ShotKind, widened
 
 _WORK = 3e7  # entries of the Jacobian in all steps together
 _MOST_STEPS = 40
@@ -195,7 +195,7 @@ class _Model:
         rates = mixture.rates * (1 + _RATE_STEP * found[-1, : len(mixture.rates)])
         rates = np.maximum(rates, LEAST_RATE)
         vertices = [
-            Vertex(v.members, labels[mixture.owners == i, : v.members.shape[1]], v.factors)
+            ShotKind(v.members, labels[mixture.owners == i, : v.members.shape[1]], v.factors)
             for i, v in enumerate(mixture.vertices)
         ]
         trial = Mixture(mixture.task, vertices, rates / rates.sum())

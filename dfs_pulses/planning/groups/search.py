@@ -24,8 +24,8 @@ from dfs_pulses.planning.groups.polish import polished
 from dfs_pulses.planning.groups.task import (
     LEAST_INFORMATION,
     Rules,
+    ShotKind,
     Task,
-    Vertex,
     felt,
     principal_patterns,
 )
@@ -52,10 +52,10 @@ class Pricing(Protocol):
     gap: float
     rounds: int
 
-    def propose(self, dual: Floats, played: list[Vertex]) -> list[Vertex | None]:
+    def propose(self, dual: Floats, played: list[ShotKind]) -> list[ShotKind | None]:
         """Good vertices for U (r, q), given those that are played now, by falling rate."""
 
-    def learn(self, vertex: Vertex) -> None:
+    def learn(self, vertex: ShotKind) -> None:
         """Take note of the caller's factors for a vertex that was proposed."""
 
     def ceiling(self, images: Floats) -> float:
@@ -118,8 +118,8 @@ def _one_flat_group(task: Task) -> Found:
     """The paper's problem, with one contrast for all vertices."""
     everyone = np.arange(task.sensors)[None]
 
-    def rated(k: Floats) -> Vertex:
-        return task.rated(Vertex(everyone, k[None], np.ones(1)))
+    def rated(k: Floats) -> ShotKind:
+        return task.rated(ShotKind(everyone, k[None], np.ones(1)))
 
     def efficiency(vertices: Floats) -> Floats:
         return np.concatenate([rated(k).factors for k in vertices])
@@ -161,12 +161,12 @@ def _pricing(task: Task, corners: bool = True) -> Pricing:
 
 
 def _generate(
-    task: Task, pricing: Pricing, pool: list[Vertex], rounds: int | None = None
+    task: Task, pricing: Pricing, pool: list[ShotKind], rounds: int | None = None
 ) -> tuple[Mixture | None, Floats]:
     """The best rates on the vertices that `pricing` finds and those of `pool`, and their dual."""
     problem, dual = task.problem, task.problem.target
     known: set[tuple[bytes, bytes]] = set()
-    played: list[Vertex] = []
+    played: list[ShotKind] = []
 
     def extend(least_score: float) -> float:
         """Add the proposals above a score to the pool, and return the highest."""

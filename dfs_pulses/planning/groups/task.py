@@ -44,7 +44,7 @@ class Rules:
 
 
 @dataclass(frozen=True)
-class Vertex:
+class ShotKind:
     """One kind of shot: `members` and `labels` (G, width), and the caller's `factors` (G,)."""
 
     members: Ints
@@ -123,7 +123,7 @@ class Task:
         loss += (self.curvature[members] * labels**2).sum(axis=1)
         return np.asarray(np.exp(self.log_base(members) - loss))
 
-    def vertex(self, members: Ints, labels: Floats) -> Vertex | None:
+    def vertex(self, members: Ints, labels: Floats) -> ShotKind | None:
         """These groups in a standard form, less those that learn nothing. None if all do."""
         seen = np.linalg.norm(felt(self.signal, members, labels), axis=1)
         useful = seen > TOLERANCE * np.linalg.norm(labels, axis=1)
@@ -135,9 +135,9 @@ class Task:
         members = np.take_along_axis(members, order, axis=1)
         labels = orient(np.take_along_axis(labels, order, axis=1) * (members < self.sensors))
         rows = np.argsort(members[:, 0]) if self.rules.fixed is None else np.arange(len(members))
-        return Vertex(members[rows], labels[rows], np.ones(len(rows)))
+        return ShotKind(members[rows], labels[rows], np.ones(len(rows)))
 
-    def rated(self, vertex: Vertex) -> Vertex:
+    def rated(self, vertex: ShotKind) -> ShotKind:
         """The vertex with the factors that the caller gives it."""
         if self.efficiency is None:
             return vertex

@@ -17,9 +17,9 @@ from dfs_pulses.config import Config
 from dfs_pulses.config.groups import Group
 from dfs_pulses.display import duration
 from dfs_pulses.sequencing.contrast import detuned
-from dfs_pulses.sequencing.contrast.prediction import TINY
+from dfs_pulses.sequencing.contrast.prediction import ZERO_FACTOR
 from dfs_pulses.sequencing.contrast.pulse_fields import DRAWS, FEWEST_DRAWS
-from dfs_pulses.sequencing.contrast.sources import Source, noise_draws, sources_of, spread
+from dfs_pulses.sequencing.contrast.sources import NoiseShifts, noise_draws, sources_of, spread
 from dfs_pulses.sequencing.schedule import Run, Sequencer
 
 _MOST_PULSES = 500_000  # to follow in the search for a bias, over all draws and signals
@@ -60,7 +60,7 @@ def _of_product_states(sequencer: Sequencer, runs: Sequence[Run]) -> list[Bias]:
     return [Bias(bias, warning)]
 
 
-def _other_fringes(sources: Sequence[Source], run: Run, group: Group) -> float:
+def _other_fringes(sources: Sequence[NoiseShifts], run: Run, group: Group) -> float:
     """Their summed size under Gaussian noise, over that of the fringe with all signs alike."""
     if (m := len(group)) > _MOST_UNENTANGLED:
         return math.inf
@@ -176,7 +176,7 @@ def _bias(sequencer: Sequencer, run: Run, draws: int, with_gate: bool) -> float:
     fringes = ((near + far.conj()) / 2).reshape(-1, draws)
     mean = fringes.mean(axis=1)
     across = (fringes * np.exp(-1j * np.angle(mean))[:, None]).imag
-    doubt = across.std(axis=1, ddof=1) / math.sqrt(draws) / (np.abs(mean) + TINY)
+    doubt = across.std(axis=1, ddof=1) / math.sqrt(draws) / (np.abs(mean) + ZERO_FACTOR)
     return float(np.max(np.abs(np.angle(mean)) - _SURE * doubt))
 
 

@@ -13,7 +13,7 @@ from dfs_pulses.config.schema import MAX_CYCLES
 from dfs_pulses.display import duration
 from dfs_pulses.sequencing.contrast.bounds import least_losses
 from dfs_pulses.sequencing.contrast.losses import losses_of, predict
-from dfs_pulses.sequencing.contrast.prediction import TINY, Prediction
+from dfs_pulses.sequencing.contrast.prediction import ZERO_FACTOR, Prediction
 from dfs_pulses.sequencing.flips import SteadyFlips
 from dfs_pulses.sequencing.schedule import Groups, Run, Sequencer
 
@@ -56,7 +56,7 @@ def contrast_bounds(sequencer: Sequencer, vertices: Floats, time: float) -> Floa
     candidates that could still win. The groups are `sequencer.groups`.
     """
     flips, cycles = sequencer.flips_for(None), sequencer.config.cycles
-    if sequencer.one_at_a_time or not isinstance(flips, SteadyFlips):
+    if sequencer.takes_turns or not isinstance(flips, SteadyFlips):
         return np.ones((len(vertices), len(sequencer.groups)))
     counts = [cycles] if cycles else _CYCLE_COUNTS
     batches = np.split(vertices, range(_BATCH, len(vertices), _BATCH))
@@ -131,7 +131,7 @@ def _floors(
 ) -> dict[int, float]:
     """For each count of cycles, a loss that its `_Rating` cannot be below."""
     flips = sequencer.flips_for(groups)
-    if sequencer.one_at_a_time or not isinstance(flips, SteadyFlips):
+    if sequencer.takes_turns or not isinstance(flips, SteadyFlips):
         return dict.fromkeys(_CYCLE_COUNTS, 0.0)
     (least,) = least_losses(sequencer, flips, np.array([k], float), time, _CYCLE_COUNTS)
     floors = math.log(2) - np.logaddexp.reduce(-least, axis=1)
@@ -181,8 +181,8 @@ def _rate(sequencer: Sequencer, run: Run, shots: float | None = None) -> _Rating
         plus, minus = (x.filter.oscillating(line.omega) for x in (run, opposite))
         common = np.abs(by_group(line.peak * (plus + minus) / 2))
         fragile |= bool(common.max() > math.pi / 2)
-        loss -= np.log(np.abs(j0(common)) + TINY)
-        if line.of_source or not config.chop:
+        loss -= np.log(np.abs(j0(common)) + ZERO_FACTOR)
+        if line.biases:
             odd = (plus - minus) / 2
             doubts = (line.amplitudes[:, None] * [x.doubt for x in losses.sources]) ** 2
             strays = by_group(doubts.sum(axis=0) * np.abs(odd) ** 2)

@@ -27,6 +27,7 @@ class Line:
         locked: it may have one phase in all shots.
         scrambled: it may have another phase in each. Attempts at heralding, which take a random
             time after the trigger, leave a line somewhere in between, and then both are true.
+        biases: it is locked, and chopping does not cancel it. A source's pickup is never cancelled.
     """
 
     frequency: float
@@ -35,6 +36,7 @@ class Line:
     of_source: bool
     locked: bool
     scrambled: bool
+    biases: bool
 
     @property
     def omega(self) -> float:
@@ -53,7 +55,8 @@ def lines_of(config: Config) -> list[Line]:
         locked = of_source or harmonic
         scrambled = not locked or bool(config.platform.mean_failures)
         peak = amplitudes @ config.noise_coupling / 1e9
-        lines.append(Line(frequency, amplitudes, peak, of_source, locked, scrambled))
+        biases = of_source or (harmonic and not config.chop)
+        lines.append(Line(frequency, amplitudes, peak, of_source, locked, scrambled, biases))
     return lines
 
 

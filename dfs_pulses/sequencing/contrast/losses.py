@@ -10,7 +10,7 @@ from scipy.special import j0
 
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.sequencing.contrast.hum import lines_of
-from dfs_pulses.sequencing.contrast.prediction import TINY, Prediction
+from dfs_pulses.sequencing.contrast.prediction import ZERO_FACTOR, Prediction
 from dfs_pulses.sequencing.contrast.pulse_fields import PulseLoss
 from dfs_pulses.sequencing.contrast.sources import sources_of
 from dfs_pulses.sequencing.filter_function import FilterFunction, Timeline
@@ -133,7 +133,7 @@ class Losses:
             "T2": by_group(self.dephasing(preparation, run.timing.analysis)),
             "T2*": by_group((signs.steady * self.t2_star_rates) ** 2),
             "noise": self._noise(signs, preparation),
-            "hum": (-np.log(np.abs(factors) + TINY)).sum(axis=0),
+            "hum": (-np.log(np.abs(factors) + ZERO_FACTOR)).sum(axis=0),
             "uncertain couplings": uncertain,
             "fields during pulses": self.in_pulses(preparation, flips),
         }
@@ -207,7 +207,7 @@ class Losses:
 
 
 def _of_neighbours(run: Run) -> Floats:
-    return np.asarray(-np.log(np.abs(run.neighbours) + TINY))
+    return np.asarray(-np.log(np.abs(run.neighbours) + ZERO_FACTOR))
 
 
 @lru_cache(maxsize=4)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 FIRST_ZERO = 2.404825557695773  # rad: the phase amplitude from which J₀ is negative
-TINY = 1e-300  # stands for a factor of zero, whose logarithm is to stay finite
+ZERO_FACTOR = 1e-300  # stands for a factor of zero, whose logarithm is to stay finite
 _OF_THE_PLATFORM = (
     "gate error",
     "pulse errors",

@@ -7,7 +7,7 @@ import numpy as np
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.config.groups import Group
 from dfs_pulses.sequencing.contrast import detuned
-from dfs_pulses.sequencing.contrast.prediction import TINY
+from dfs_pulses.sequencing.contrast.prediction import ZERO_FACTOR
 from dfs_pulses.sequencing.contrast.sources import noise_draws
 from dfs_pulses.sequencing.preparation import Preparation
 from dfs_pulses.sequencing.schedule import Run, Sequencer
@@ -32,8 +32,8 @@ class PulseLoss:
         flipped = detuned.before_pulse(readout, controls, controls.flips, np.pi, shifts)
         x, y, _ = detuned.before_pulse(readout, controls, controls.analyses, np.pi / 2, shifts)
         self._controls = controls
-        self._per_flip = np.log((1 - flipped[2].real) / 2 + TINY)
-        self._per_analysis = np.log(np.hypot(x.real, y.real) + TINY)
+        self._per_flip = np.log((1 - flipped[2].real) / 2 + ZERO_FACTOR)
+        self._per_analysis = np.log(np.hypot(x.real, y.real) + ZERO_FACTOR)
         self._in_gate = noise_draws(config, draws, config.platform.gate_time * 1e9)
         self._coherences: dict[Group, Floats] = {}
 
@@ -50,7 +50,7 @@ class PulseLoss:
     def __call__(self, preparation: Preparation, around_flips: Floats, flips: Ints) -> Floats:
         """(groups,) for a run in which each qubit has this many flips (n,)."""
         kept = (around_flips * np.exp(preparation.by_group(self._per_flip * flips))).mean(axis=0)
-        return np.asarray(np.maximum(0.0, -np.log(np.abs(kept) + TINY)))
+        return np.asarray(np.maximum(0.0, -np.log(np.abs(kept) + ZERO_FACTOR)))
 
     def _gate_coherence(self, preparation: Preparation, index: int) -> Floats:
         """(draws,) the share of a group's GHZ coherence that its gate keeps.

@@ -13,7 +13,7 @@ from dfs_pulses.sequencing.filter_function import wander
 
 
 @dataclass(frozen=True)
-class Source:
+class NoiseShifts:
     """A noise source.
 
     Attributes:
@@ -28,10 +28,10 @@ class Source:
     tau: float | None
 
 
-def sources_of(config: Config) -> list[Source]:
+def sources_of(config: Config) -> list[NoiseShifts]:
     """In the order of `config.noises`."""
     return [
-        Source(
+        NoiseShifts(
             coupling=np.array(noise.coupling) / 1e9,
             doubt=_coupling_error(config, noise) / 1e9,
             std=noise.std or 0.0,
