@@ -32,10 +32,6 @@ class Doubt:
         """Take a shot's Λ times the parity that was foretold."""
         self._levels[fringe] = max(0.0, self._levels[fringe] - math.log1p(_WHEN_RIGHT * agreement))
 
-    def untested(self, fringe: int) -> None:
-        """Past tests no longer speak for this fringe."""
-        self._levels[fringe] = max(self._levels[fringe], _UNTESTED + self._margin)
-
     def start_over(self) -> None:
         self._levels[:] = _UNTESTED + self._margin
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dfs_pulses.arrays import Floats
-from dfs_pulses.estimation.fringes import CLEAR, Fringes, fit_fringes, less_reference, wrapped
+from dfs_pulses.estimation.fringes import Fringes, fit_fringes, less_reference, wrapped
 from dfs_pulses.estimation.ladder import Phases, count_turns
 from dfs_pulses.estimation.model import Model
 from dfs_pulses.estimation.tally import Outcomes, Tally
@@ -52,7 +52,7 @@ def fit(model: Model, tally: Tally) -> Fit:
     counted[model.reference[counted & (model.reference >= 0)]] = True
     # The cap keeps one wrong parity at a top from weighing without end.
     contrast = np.minimum(fringes.contrast, 1 - fringes.contrast_std)
-    contrast = np.where(counted & (fringes.significance > CLEAR), contrast, 0)
+    contrast = np.where(counted, contrast, 0)
     return Fit(point, information, fringes, phases, bool(ambiguous), foretold, contrast)
 
 

@@ -10,13 +10,12 @@ from dfs_pulses.arrays import Bools, Floats
 from dfs_pulses.estimation.fringes import Fringes
 from dfs_pulses.estimation.model import Model
 
-MAY_BE_INVERTED = 0.6  # of the intact contrast: a fringe that surely has less may be inverted
 _DEEPEST = 0.403  # the size of J₀ at its minimum
 # Log-likelihood ratios of "intact" against "inverted at the deepest". Steering aims higher than the
 # verdict asks, so that later shots rarely undo it.
 EVIDENCE_TO_STEER_FOR, EVIDENCE_TO_TRUST = 9.0, 5.0
 _BETTER_SIGMAS = 2.0  # how surely a fringe must beat its prediction; more would come too late
-_PRECISE = 200.0  # (intact contrast / error)²: beyond it, the contrast really lies in between
+_PRECISE = 200.0  # (intact contrast / error)²: beyond it, a low contrast is no longer chance
 
 
 def intact_contrast(model: Model, fringes: Fringes) -> Floats:
@@ -31,10 +30,9 @@ def intact_contrast(model: Model, fringes: Fringes) -> Floats:
 
 
 def undecided(model: Model, fringes: Fringes, evidence: float) -> Bools:
-    """(F,) the fringes that hum could reach, and whose contrast does not yet tell."""
+    """(F,) the fringes that hum could reach, and whose contrast is not yet known well enough."""
     intact, contrast, tested = intact_contrast(model, fringes), fringes.contrast, fringes.tested
     # For a Gaussian, the log-likelihood ratio of two means is their difference, times the distance
     # from their midpoint, times the information.
     ratio = (1 - _DEEPEST) * intact * (contrast - (1 + _DEEPEST) / 2 * intact) * tested
-    decided = (ratio > evidence) | ((ratio < -evidence) & (contrast < MAY_BE_INVERTED * intact))
-    return np.asarray(model.open_to_hum & ~decided & (intact**2 * tested < _PRECISE))
+    return np.asarray(model.open_to_hum & (ratio < evidence) & (intact**2 * tested < _PRECISE))

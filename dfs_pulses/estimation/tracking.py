@@ -138,7 +138,6 @@ class TrackingEstimator:
         direction = belief.covariance.dot(row)
         variance, phase = float(row.dot(direction)), float(row.dot(belief.mean))
         if variance > _USABLE_VARIANCE and fringe not in self._lowest:
-            self._doubt.untested(fringe)
             return phase, 0.0
         # For a Gaussian φ of variance v, the mean of cos(φ + θ) is exp(-v / 2) cos(mean + θ).
         blurred = parity * math.exp(-variance / 2)
@@ -186,9 +185,8 @@ class TrackingEstimator:
         length = min(LONGEST_ROUND, *(self._shots_until_stale(rung, stds) for rung in working))
         self.round = range(self.tally.shots, self.tally.shots + max(_SHORTEST_ROUND, int(length)))
 
-        known = stds <= _SAFE_STD
-        tests = played * self._tests(np.concatenate(working), known, fringes)
-        self._needs = Needs(tests, played, phases, known)
+        tests = played * self._tests(np.concatenate(working), fringes)
+        self._needs = Needs(tests, played, phases, known=stds <= _SAFE_STD)
         if len(model.checks):  # which hold still
             steady = steady_needs(model, fringes, len(self.round) * self._efficiency)
             pairs = zip(steady, self._needs, strict=True)
@@ -201,18 +199,16 @@ class TrackingEstimator:
         until_moved = _STALE_AIM**2 / (self._diffusion[rung].max() + TINY)
         return float(min(until_better_known, until_moved))
 
-    def _tests(self, working: Ints, known: Bools, fringes: Fringes) -> Floats:
+    def _tests(self, working: Ints, fringes: Fringes) -> Floats:
         """(F,) the share of its ladder's shots that should test each fringe, if it is played."""
-        tests = np.full(len(known), _TESTS)
+        tests = np.full(len(self._contrast), _TESTS)
         tests[working] += _WATCH * self._contrast[working] ** 4
-        tests[~known | undecided(self._model, fringes, EVIDENCE_TO_STEER_FOR)] = 1
+        tests[undecided(self._model, fringes, EVIDENCE_TO_STEER_FOR)] = 1
         return np.asarray(np.maximum(tests, self._doubt.tests(self._contrast)))
 
 
 def _learnt_contrast(expected: Floats, fringes: Fringes) -> Floats:
     """(F,) what the filter works with: the `expected` contrast, corrected as the shots come in."""
     prior = (_CONTRAST_PRIOR * expected + TINY) ** -2
-    seen, information = fringes.contrast * np.cos(fringes.phase), prior + fringes.tested
-    highest = 1 - 1 / information  # so that no parity is taken to be impossible
-    contrast = (prior * expected + fringes.tested * seen) / information
-    return np.asarray(np.clip(contrast, 0, highest))
+    contrast = (prior * expected + fringes.tested * fringes.contrast) / (prior + fringes.tested)
+    return np.asarray(np.minimum(contrast, 1 - TINY))  # so that no parity is impossible

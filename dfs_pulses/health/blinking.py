@@ -7,7 +7,7 @@ from dfs_pulses.estimation.fringes import TINY, fit_fringes, project
 from dfs_pulses.health.record import Finding, Record
 
 # Higher than for other tests: a lone fringe shows only when its bias is already some errors.
-_FALSE_ALARM = 2e-3
+_FALSE_ALARM = 1.5e-3
 
 
 def test_lone_fringes(record: Record) -> list[Finding] | None:
@@ -32,8 +32,7 @@ def test_lone_fringes(record: Record) -> list[Finding] | None:
     own = fit_fringes(sums, fringe, passes=0)
     along = project(np.add.reduceat(sums, model.first_probe, axis=-1), own.phase).along
     chi2 = (own.contrast * along).T[tops][is_part]  # with two degrees of freedom each
-    chance = min(chdtrc(2 * len(chi2), chi2.sum()), len(chi2) * chdtrc(2, chi2.max()))
-    if chance > _FALSE_ALARM / 2:
+    if chdtrc(2 * len(chi2), chi2.sum()) > _FALSE_ALARM:
         return []
     name = platform.measurements[model.detectors[tops][is_part][chi2.argmax()]]
     cure = (

@@ -22,7 +22,6 @@ _SWINGS = np.arange(-12, 13)  # rad in a campaign; steeper ramps show from piece
 _PIECES = 4, 16, 128  # of the campaign, to catch slow and faster motion
 _MARGIN = 2  # of the advised wander over that seen: too much costs little, too little a fringe
 _FOLLOWED_PIECES = 64
-_VAGUE = 2  # times the usual error: such a piece says nothing about the swing
 
 
 def test_drift(record: Record) -> list[Finding]:
@@ -31,15 +30,14 @@ def test_drift(record: Record) -> list[Finding]:
     if not (moving := np.flatnonzero(chance < _FALSE_ALARM / len(chance))).size:
         return []
     signals = record.experiment.config.signals
-    values, stds = course(record, _FOLLOWED_PIECES)
+    values, _ = course(record, _FOLLOWED_PIECES)
     advice = []
     for index in moving.tolist():
         signal = signals[index]
         if signal.wander:  # a filter's misses add up as the signal diffuses
             wander, time = _MARGIN * signal.wander * math.sqrt(excess[index]), ""
         else:
-            known = stds[:, index] <= _VAGUE * np.median(stds[:, index])
-            wander = _MARGIN * float(np.ptp(values[known, index]))
+            wander = _MARGIN * float(np.ptp(values[:, index]))
             time = f' with correlation_time = "{_two_digits(record.times[-1])} s"'
         amount = f'"{_two_digits(wander)} {signal.unit}"' if signal.unit else _two_digits(wander)
         advice.append(f"wander = {amount}{time} for {signal.name}")

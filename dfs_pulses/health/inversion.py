@@ -5,15 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from dfs_pulses.estimation.fringes import TINY, less_reference, project, wrapped
-from dfs_pulses.estimation.inversion import (
-    EVIDENCE_TO_TRUST,
-    MAY_BE_INVERTED,
-    intact_contrast,
-    undecided,
-)
+from dfs_pulses.estimation.inversion import EVIDENCE_TO_TRUST, intact_contrast, undecided
 from dfs_pulses.forecast.locked_hum import sign_slack
 from dfs_pulses.health.record import SIGMAS, Finding, Record
 
+_MAY_BE_INVERTED = 0.6  # of the intact contrast, with a margin over the 0.403 that hum leaves
 _SUSPECT_SIGMAS = 3.0  # how surely a contrast must fall short
 _APPARATUS_PHASE = 0.3  # rad: a larger one shows that the apparatus' phase was never set to zero
 
@@ -28,7 +24,7 @@ def test_inversion(record: Record) -> list[Finding] | None:
 def _by_hum(record: Record) -> Iterator[Finding]:
     model, fringes = record.model, record.conclusion.fringes
     intact = intact_contrast(model, fringes)
-    low = fringes.contrast < MAY_BE_INVERTED * intact
+    low = fringes.contrast < _MAY_BE_INVERTED * intact
     low &= (intact - fringes.contrast) * fringes.tested**0.5 > _SUSPECT_SIGMAS
     low |= model.fragile
     low[model.checks] = False

@@ -30,6 +30,7 @@ def course_figure(result: Result, history: History) -> Figure:
         else:
             value, std = series.piece_value[:, index], series.piece_std[:, index]
             text = "each stretch, ± 1 standard error"
+            text += ", and maybe whole fringes" * ("drift" in result.health)
             time = history.time_axis.outside_pauses(series.piece_time / seconds)
             axis.errorbar(time, value, std, fmt="o", ms=4, zorder=3, label=text)
             axis.axhline(result.estimate[signal.name], color="C1", lw=1, label="all shots")
