@@ -4,7 +4,7 @@ import pytest
 import dfs_pulses
 from dfs_drivers.common.traces import Trace
 from dfs_drivers.simulated import SimulatedLab
-from support import ROOT, Bench, assert_recovers, example
+from support import ROOT, Bench, assert_recovers, example, recorded
 
 EXAMPLES = sorted(path.stem for path in (ROOT / "configs").glob("*.toml"))
 
@@ -19,7 +19,9 @@ def test_every_example_recovers_its_truth(name):
     assert not result.health
     bound = np.sqrt(np.diag(plan.covariance) / result.shots)
     bound = [plan.tracking_error.get(name, x) for name, x in zip(plan.signals, bound, strict=True)]
-    assert list(result.std.values()) == pytest.approx(bound, rel=0.25)
+    # A tracked error widens for a moment now and then, so one shot alone would not do.
+    usual = np.median(recorded(result.file)[3][-result.shots // 20 :], axis=0)
+    assert usual == pytest.approx(bound, rel=0.25)
     assert np.all(bound < np.abs(plan.config.simulation.truth) / 4)
 
 

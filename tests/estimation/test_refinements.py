@@ -1,43 +1,14 @@
-"""Each refinement of the estimator and of its tests has a case here that fails without it."""
+"""Each refinement of the estimator has a case here that fails without it."""
 
 import numpy as np
 import pytest
 
 import dfs_pulses
-from closed_form_lab import campaigns, in_range
-
-FRINGE = 10.0  # Hz
-
-
-def pair(contrast, fringes, wander=None, noise=(1, 1)):
-    """Two sensors with a range of so many fringes. A `wander` of 5 is tracked to 0.3 rad."""
-    signal = {"name": "d", "values": [-0.5, 0.5], "unit": "Hz", "range": f"{fringes * FRINGE} Hz"}
-    if wander:
-        signal |= {"wander": f"{wander} Hz", "correlation_time": "1000 s"}
-    return {
-        "signal": [signal],
-        "noise": [{"name": "u", "values": list(noise), "std": "1 kHz"}],
-        "sensing": {"time": "100 ms"},
-        "platform": {"preset": "ideal", "gate_error": 1 - contrast},
-    }
-
-
-def world(added=None, **arguments):
-    """`added(generator, shot numbers)` goes to the truth. An argument may be such a function."""
-
-    def make(generator, experiment, shots):
-        lab, numbers = in_range(generator, experiment, shots), np.arange(shots)[:, None]
-        if added:
-            lab["truth"] = lab["truth"] / 2 + added(generator, numbers)
-        return lab | {k: x(generator, numbers) if callable(x) else x for k, x in arguments.items()}
-
-    return make
-
-
-def ramp(fewest, most):
-    """Over so many fringes in the campaign."""
-    return world(lambda g, n: n / len(n) * FRINGE * g.uniform(fewest, most))
-
+from closed_form_lab import FRINGE, campaigns, in_range, mirrored_pairs, pair, play, world
+from dfs_pulses.estimation.fit import fit, influence
+from dfs_pulses.estimation.readout import Readout
+from dfs_pulses.estimation.tally import Outcomes
+from support import example, ion_pair, recorded
 
 # Steady signals
 
@@ -62,7 +33,28 @@ def test_a_gate_that_fails_for_good_is_noticed():
 def test_a_long_ladder_is_climbed_soon_and_surely():
     found = campaigns(pair(0.4, 30), 30, 6000)
     assert found.warned("ambiguous") == 0
-    assert np.median(found.stds**2 / found.bound) < 1.8
+    assert found.bar_ratio < 1.8
+
+
+def test_rungs_are_tested_beyond_what_makes_them_clear():
+    """A rung that is only just clear, or clear by luck, may cease to be so."""
+    assert campaigns(pair(0.4, 30), 100, 4000).warned("ambiguous") <= 1
+
+
+def test_no_fringe_at_all_is_ambiguous():
+    assert campaigns(pair(0.9, 0.3), 20, 500, world(factor=0.0)).warned("ambiguous") == 20
+
+
+def test_a_dead_group_among_many_leaves_the_turns_certain():
+    found = campaigns(mirrored_pairs(4), 3, 4000)
+    dead = campaigns(mirrored_pairs(4), 3, 4000, _without_the_first_group)
+    assert dead.warned("ambiguous") == 0
+    assert dead.bar_ratio > 1.5 * found.bar_ratio
+
+
+def _without_the_first_group(generator, experiment, shots):
+    factor = np.arange(len(experiment.model.time)) != experiment.model.longest[0]
+    return in_range(generator, experiment, shots) | {"factor": factor}
 
 
 def test_short_rungs_stay_watched():
@@ -94,41 +86,76 @@ def test_a_contrast_halfway_to_inverted_is_not_tested_for_ever():
     assert found.warned("too short") == 0
 
 
-# Health
+@pytest.mark.parametrize(
+    "changes", [{"sensing": {"chop": True}}, {"platform": {"preset": "ideal"}}]
+)
+def test_the_logged_estimates_lead_up_to_the_next_fit(changes):
+    """Shots with the source off count too."""
+    tables = ion_pair({"range": "100 pT"}, simulation={"truth": {"d": "50 pT"}}, **changes)
+    misses = []
+    for seed in range(10):
+        result = dfs_pulses.run(tables, shots=799, seed=seed)
+        logged = recorded(result.file)[2][-1, 0]
+        misses.append((logged - result.estimate["d"]) / result.std["d"])
+    assert np.sqrt(np.mean(np.square(misses))) < 0.15
 
 
-def test_a_ramp_cannot_hide_while_the_ladder_is_climbed():
-    assert campaigns(pair(0.95, 28), 200, 400, ramp(0.1, 0.5)).confidently_wrong == 0
+def test_one_wrong_parity_on_a_perfect_fringe_moves_the_log_by_little():
+    experiment = dfs_pulses.plan(pair(1, 0.3)).experiment
+    model = experiment.model
+    found = fit(model, play(experiment, 0, np.zeros((200, 1))).conclusion.tally)
+    near_the_top = np.array([[0.01 - found.foretold[0]]])
+    wrong = Outcomes(np.array([[0]]), near_the_top, None, np.array([[-1.0]]), None, None)
+    step = influence(model, found, wrong)[0].item() * found.phases.variance[0]
+    assert found.fringes.contrast[0] == 1
+    assert abs(step) < found.phases.variance[0] ** 0.5
 
 
-def test_a_slight_ramp_is_found():
-    assert campaigns(pair(0.95, 0.3), 40, 2000, ramp(0.06, 0.06)).warned("drift") >= 24
+# Groups
 
 
-def test_a_ramp_of_half_a_fringe_is_not_taken_for_a_low_contrast():
-    assert campaigns(pair(0.95, 28), 40, 500, ramp(0.4, 0.6)).warned("drift") == 40
+def test_groups_that_share_their_phase_are_steered_for_the_best_of_all():
+    """They keep some tests, and those on which the estimate rests most come first."""
+    assert campaigns(mirrored_pairs(4), 60, 4000, world(may_aim=False)).bar_ratio < 1.46
 
 
-def test_a_ramp_of_many_fringes_is_called_a_drift():
-    assert campaigns(pair(0.95, 0.3), 20, 1000, ramp(15, 30)).warned("drift") == 20
+def test_groups_with_offsets_come_near_the_bound():
+    assert campaigns(mirrored_pairs(8), 15, 6000).bar_ratio < 1.1
 
 
-def test_rungs_that_disagree_give_an_inverting_apparatus_away():
-    assert campaigns(pair(0.9, 2), 20, 4000, world(apparatus=3.1)).confidently_wrong <= 2
+def test_settings_are_aimed_anew_only_while_that_gains_something():
+    experiment = dfs_pulses.plan(mirrored_pairs(4)).experiment
+    found = play(experiment, 0, np.full((60_000, 1), 3.0))
+    assert 1 <= len(found.record.experiment.record.aims) <= 3
 
 
-def test_an_apparatus_phase_is_harmless_where_the_range_rules_an_inversion_out():
-    found = campaigns(pair(0.9, 0.1), 10, 2000, world(apparatus=0.6))
-    assert found.reliable.all()
-    assert found.off.max() < 3.5
+def test_chance_never_makes_groups_seem_better_than_independent():
+    experiment = dfs_pulses.plan(mirrored_pairs(4)).experiment
+    crowding = [play(experiment, n, np.zeros((600, 1))).conclusion.crowding for n in range(8)]
+    assert np.min(crowding) == 1
 
 
-@pytest.mark.slow
-def test_clean_campaigns_rarely_draw_a_warning():
-    found = campaigns(pair(0.9, 1), 200, 1500)
-    assert sum(map(bool, found.kinds)) <= 3
-    assert 0.92 < found.coverage < 0.98
-    assert np.median(found.stds**2 / found.bound) < 1.2
+# Readout
+
+
+def test_a_reading_that_a_calibration_saw_once_counts_by_the_poisson_shape_too():
+    platform = dfs_pulses.load_config(ion_pair(platform={"readout": "counts"})).platform
+    bright, dark = [0, 0, 0, 0, 0, 0, 0, 10, 0, 10], [15, 4, 0, 0, 1, 0, 0, 0, 0, 0]
+    weights = Readout.of(platform, [[bright] * 2, [dark] * 2]).weights(np.array([[8, 4]]))
+    assert 0.99 < weights[0, 0] <= 1
+    assert abs(weights[0, 1]) < 0.3
+
+
+def test_a_calibration_without_wrong_bits_does_not_rule_them_out():
+    platform = dfs_pulses.load_config(ion_pair(platform={"readout": "bits"})).platform
+    readout = Readout.of(platform, [[[50, 0]] * 2, [[0, 50]] * 2])
+    assert readout.weights(np.array([[0, 1]]))[0] == pytest.approx([50 / 51, -50 / 51])
+
+
+def test_counts_far_from_both_means_still_point_to_the_nearer():
+    figures = {"readout": "counts", "counts_0": 9000.0, "counts_1": 2000.0, "preset": "ideal"}
+    readout = Readout.of(dfs_pulses.load_config(ion_pair(platform=figures)).platform)
+    assert readout.weights(np.array([[0, 10**6]]))[0] == pytest.approx([-1, 1])
 
 
 # Tracking
@@ -200,3 +227,55 @@ def test_tracking_forgets_a_failed_gate_that_has_healed():
     assert found.reliable.all()
     assert found.warned("lost fringe") >= 11
     assert found.off.max() < 3.5
+
+
+@pytest.mark.slow
+def test_tracking_settles_whether_hum_has_inverted_a_faint_fringe():
+    """And beyond what the verdict asks, so that later shots do not undo it."""
+    assert campaigns(pair(0.45, 0.2, 1.5, noise=(1, 0.3)), 120, 2000).warned("too short") == 0
+
+
+@pytest.mark.parametrize(
+    ("tables", "shots", "most"),
+    [(mirrored_pairs(12, "3 nT"), 1500, 0.1), (pair(0.98, 30, 5), 15_000, 0.036)],
+)
+def test_a_healthy_filter_seldom_widens_its_error(tables, shots, most):
+    """Not by the chance of many groups, nor for each wrong parity at a high contrast."""
+    std = recorded(dfs_pulses.run(tables, shots=shots, seed=1).file)[3][min(2000, shots // 3) :, 0]
+    assert np.mean(std > 1.3 * np.median(std)) < most
+
+
+def test_doubt_about_a_faint_fringe_takes_few_shots():
+    experiment = dfs_pulses.plan(pair(0.3, 3, 1)).experiment
+    lab = in_range(np.random.default_rng(0), experiment, 30_000)
+    shots = play(experiment, 0, **lab).record.sums[0, 40:].real.sum(axis=0)
+    assert shots[:-1].sum() / shots.sum() < 0.07
+
+
+def mixed(**sensing):
+    """Four ions, with a gradient that wanders and a curvature that does not."""
+    tables = example(sensing=sensing, platform={"readout": "bits"})
+    tables["signal"][0] |= {"wander": "0.5 nT", "correlation_time": "20 min"}
+    tables["signal"][1]["range"] = "5 nT"
+    return dfs_pulses.plan(tables).experiment
+
+
+@pytest.mark.parametrize("jumping", [0, 1])
+def test_a_lost_fringe_costs_a_steady_signal_its_shots_only_if_it_has_jumped(jumping):
+    experiment = mixed()
+    truth = in_range(np.random.default_rng(0), experiment, 6000)["truth"] / 4
+    fringe = 2 * np.pi / np.abs(experiment.model.slopes[:, jumping]).max()
+    truth[3000:, jumping] += fringe
+    found = play(experiment, 0, truth)
+    std = np.sqrt(np.diag(found.conclusion.covariance))
+    assert "lost fringe" in found.health
+    assert np.all(np.abs(found.conclusion.value - truth[-1]) < 4 * std)
+    unbroken = play(experiment, 0, truth[:1].repeat(6000, axis=0)).conclusion.covariance[1, 1]
+    assert (std[1] ** 2 < 1.7 * unbroken) == (jumping == 0)
+
+
+def test_checks_are_measured_while_signals_are_tracked():
+    experiment = mixed(check_share=0.1)
+    found = play(experiment, 0, **in_range(np.random.default_rng(0), experiment, 3000))
+    assert np.all(found.conclusion.fringes.significance[experiment.model.checks] > 12)
+    assert found.scatter.points

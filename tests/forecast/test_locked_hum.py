@@ -118,6 +118,18 @@ def test_the_slack_of_a_rung_is_the_hum_that_does_not_grow_with_the_window():
     assert sign_slack(plan.experiment).max() < 1e-3  # at k = ±1, all of the phase is odd
 
 
+@pytest.mark.parametrize(
+    ("tables", "degrees"),
+    [(lone(2.0, span=3), 0), (three(0.7, cycles=1), 90)],
+    ids=["rung", "sign"],
+)
+def test_stated_hum_is_not_blamed_on_the_fit_or_the_apparatus(tables, degrees):
+    tables = at_phase(tables | {"run": {"shots": 1}}, degrees, 0.2)
+    result = dfs_pulses.run(tables, shots=20_000, seed=1)
+    assert result.reliable
+    assert "apparatus" not in "".join(result.health.values())
+
+
 def test_the_bearable_hum_shifts_a_result_by_its_error():
     tables = array([-1, 1], [1], {0: {}}, 13e-3)
     result = dfs_pulses.run(tables, shots=1000, seed=1)
