@@ -9,7 +9,6 @@ from dfs_pulses.scans.parities import Parities
 # The gain in log-likelihood at which another reading of the phases is reported. A wrong reading
 # gains as much with a chance of about exp(-9), and some ten readings are tried.
 _DECISIVE = 9.0
-_EQUALLY_GOOD = 2.0  # in log-likelihood
 _RADIANS_IN = {"turns": 2 * math.pi, "pi": math.pi, "degrees": math.pi / 180}
 _MISCOUNT = 3  # the most columns by which the number of qubits is suspected to be off
 
@@ -35,5 +34,4 @@ def misread(by_phase: Parities, qubits: int, may_miscount: bool = False) -> Iter
             contrast = measured(data.fit.contrast[0], data.fit.contrast_std[0])
             better.append((data.log_likelihood, f"{reading}, with a contrast of {contrast}"))
     if better:
-        best = [text for score, text in better if score > max(better)[0] - _EQUALLY_GOOD]
-        yield f"The fit is poor. The data fit far better {'; or '.join(best)}."
+        yield f"The fit is poor. The data fit far better {max(better)[1]}."

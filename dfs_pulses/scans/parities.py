@@ -8,15 +8,14 @@ import numpy as np
 from scipy.special import chdtrc
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.estimation.fringes import Fringes, fit_fringes, moments
+from dfs_pulses.estimation.fringes import TINY, Fringes, fit_fringes, moments
 
 # A scan has one axis if its angles lie within this rms of a line through the origin, in rad, as
 # multiples of π do after rounding, and if it fixes the other quadrature no better than this.
 _AXIS_SPREAD, _USELESS_ERROR = 0.1, 0.2
 _FEWEST_SHOTS_A_BIN = 20  # for the sum of their parities to be near Gaussian
 _MOST_BINS = 64  # more would drown a slow misfit in degrees of freedom
-_LEAST_VARIANCE = 4.0  # where the fit expects no wrong parity, one or two must not fail it
-_POOR_FIT = 1e-3  # a p-value
+_POOR_FIT = 1e-3  # a p-value: a lab fits few scans, so one false alarm in 1000 is rare enough
 
 
 @dataclass(frozen=True)
@@ -61,9 +60,8 @@ class Parities:
 
     @property
     def log_likelihood(self) -> float:
-        """Against that of no fringe. No parity is taken to be rarer than one in all the shots."""
-        chance = np.maximum(1 + self.mean * self.parity, 1 / self.shots.sum())
-        return float(self.shots @ np.log(chance))
+        """Against that of no fringe."""
+        return float(self.shots @ np.log(1 + self.mean * self.parity + TINY))
 
     @cached_property
     def p_value(self) -> float | None:
@@ -75,7 +73,7 @@ class Parities:
         if (freedom := bins.max() + 1 - (2 if self.only_axis is None else 1)) < 1:
             return None
         residual = np.bincount(bins, self.shots * (self.parity - self.mean))
-        variance = np.maximum(np.bincount(bins, self.shots * (1 - self.mean**2)), _LEAST_VARIANCE)
+        variance = np.bincount(bins, self.shots * (1 - self.mean**2)) + TINY
         return float(chdtrc(freedom, np.sum(residual**2 / variance)))
 
     @property

@@ -6,6 +6,7 @@ import pytest
 import dfs_pulses
 from cli.in_process import cli
 from dfs_pulses import InputError
+from dfs_pulses.estimation.fringes import fit_fringes, moments
 from dfs_pulses.scans.parities import Parities
 from support import ROOT
 
@@ -190,3 +191,64 @@ def test_intervals_near_a_contrast_of_1_cover_the_truth(contrast):
         data = Parities.of(np.tile(theta, 2), np.repeat([1, -1], 8), np.append(even, 100 - even))
         covered += abs(data.fit.contrast[0] - contrast) < 1.96 * data.fit.contrast_std[0]
     assert 0.92 < covered / 300 < 0.99
+
+
+def parities(theta, contrast, seed=1):
+    odd = np.random.default_rng(seed).random(len(theta)) > (1 + contrast * np.cos(theta)) / 2
+    return Parities.of(theta, 1 - 2 * odd, np.ones(len(theta), int))
+
+
+def without_noise(phases, contrast, shots):
+    """A table with the expected counts of so many `shots` at each phase."""
+    rows = [
+        f"{phase},0,{bit},{shots * (1 + sign * contrast * np.cos(2 * phase)) / 2:.0f}"
+        for phase in phases
+        for bit, sign in enumerate((1, -1))
+    ]
+    return "\n".join(["phase,q0,q1,count", *rows])
+
+
+def test_a_fringe_of_under_three_errors_fixes_no_offset():
+    fit = fitted(without_noise(np.arange(8) * np.pi / 8, 0.04, 1000))
+    assert 2.1 < fit.contrast / fit.contrast_std < 3
+    assert fit.offset_std == pytest.approx(np.pi / 3**0.5)
+
+
+def test_a_clear_fringe_that_is_seen_only_near_its_top_fixes_no_offset():
+    fit = fitted(without_noise([-0.08, 0, 0.08], 0.5, 100))
+    assert fit.contrast > 3 * fit.contrast_std
+    assert fit.offset_std == pytest.approx(np.pi / 3**0.5)
+
+
+def test_phases_that_look_like_degrees_are_named_even_without_a_fringe():
+    assert "If they are degrees" in fitted(scan(np.arange(0, 180, 0.5), contrast=0)).warnings[-1]
+
+
+def test_a_scan_has_one_axis_only_if_it_is_narrow_and_fixes_no_more():
+    assert parities(np.linspace(0, 2 * np.pi, 30), 0.8).only_axis is None
+    assert parities(np.linspace(-0.1, 0.1, 50_000), 0.8).only_axis is None
+    assert parities(np.linspace(-0.1, 0.1, 500), 0.8).only_axis == pytest.approx(0, abs=1e-9)
+
+
+def test_a_few_single_shots_are_not_tested_for_fit():
+    assert parities(np.linspace(0, 6, 40), 0.8).p_value is None
+
+
+def test_a_slow_misfit_is_found_among_many_phases():
+    theta = np.linspace(0, 6 * np.pi, 50_000)
+    assert parities(theta, 0.5 + 0.1 * np.linspace(-1, 1, len(theta))).fits_poorly
+
+
+def test_a_few_misses_near_a_contrast_of_one_are_no_poor_fit():
+    theta = np.repeat(np.arange(24) * np.pi / 12, 20)
+    parity = np.where(np.tile(np.arange(20) + 0.5, 24) < 10 * (1 + np.cos(theta)), 1, -1)
+    parity[0] = -1  # on the very top
+    assert not Parities.of(theta, parity, np.ones(len(theta), int)).fits_poorly
+
+
+def test_the_fit_has_converged_near_a_contrast_of_one():
+    theta = np.repeat(np.arange(12) * np.pi / 6 + 0.1, 200)
+    for data in (parities(theta, 0.99, seed) for seed in range(20)):
+        sums, one = moments(data.parity, data.theta, data.shots), np.zeros(len(data.theta), int)
+        settled = fit_fringes(sums, one, passes=30)
+        assert data.fit.variance == pytest.approx(settled.variance, rel=0.005)
