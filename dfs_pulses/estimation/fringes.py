@@ -44,13 +44,24 @@ class Fringes:
         """(F,) the factor by which chance may have raised each C², given the `expected` C.
 
         A lucky contrast would end a fringe's tests early, and make its phase's error too small.
-        What it has beyond the expected one is put down to luck. If it falls short of that, the
-        expectation is no guide, and the factor allows for the usual luck.
+        What it has beyond a guide is put down to luck. That guide is the expected contrast, or for
+        a fringe that falls short of it, as much less as the other fringes have. One that falls
+        short of that too has no guide, and gets the usual luck.
         """
         contrast, std = self.contrast + TINY, self.contrast_std
-        least = np.clip(expected, contrast - _MOST_LUCK * std, contrast) + TINY
+        guide = expected * np.where(contrast + std < expected, self._kept_by_others(expected), 1)
+        least = np.clip(guide, contrast - _MOST_LUCK * std, contrast) + TINY
         usual = 1 + np.minimum(1, _USUAL_LUCK * (std / contrast) ** 2)
-        return np.where(contrast + std < expected, usual, (contrast / least) ** 2)
+        return np.where(contrast + std < guide, usual, (contrast / least) ** 2)
+
+    def _kept_by_others(self, expected: Floats) -> Floats:
+        """(F,) the share of their `expected` contrast that all other fringes show, by least squares.
+
+        The expectation itself counts as one shot, so the share is 1 if there are no others.
+        """
+        weight = expected / self.contrast_std**2
+        seen, foreseen = weight * self.contrast, weight * expected
+        return np.asarray((seen.sum() - seen + 1) / (foreseen.sum() - foreseen + 1))
 
 
 def moments(parity: Floats, theta: Floats, shots: Floats) -> Complexes:

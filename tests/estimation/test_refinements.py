@@ -6,8 +6,9 @@ import pytest
 import dfs_pulses
 from closed_form_lab import FRINGE, campaigns, in_range, mirrored_pairs, pair, play, world
 from dfs_pulses.estimation.fit import fit, influence
-from dfs_pulses.estimation.readout import Readout
-from dfs_pulses.estimation.tally import Outcomes
+from dfs_pulses.estimation.fringes import moments
+from dfs_pulses.estimation.readout import Readout, look_like_bits
+from dfs_pulses.estimation.tally import Outcomes, Tally
 from support import example, ion_pair, recorded
 
 # Steady signals
@@ -23,6 +24,13 @@ def test_error_bars_do_not_trust_a_lucky_contrast():
 @pytest.mark.slow
 def test_error_bars_allow_for_luck_when_the_config_overstates_the_contrast():
     assert campaigns(pair(0.5, 0.3), 500, 2000, world(factor=0.3)).coverage > 0.93
+
+
+def test_other_fringes_tell_a_lucky_contrast_where_the_config_cannot():
+    tables = example(platform={"preset": "ideal"})
+    tables["signal"] = [signal | {"range": "0.1 nT"} for signal in tables["signal"]]
+    found = campaigns(tables, 100, 1500, world(factor=0.4))
+    assert np.quantile(found.stds**2 / (found.bound / 0.4**2), 0.05) > 0.63
 
 
 def test_a_gate_that_fails_for_good_is_noticed():
@@ -66,6 +74,16 @@ def test_error_bars_hold_before_the_turns_are_counted():
     found = campaigns(pair(0.5, 30), 60, 200)
     assert found.coverage > 0.93
     assert found.stds.max() < 1.5 * 30 * FRINGE
+
+
+def test_a_rung_cannot_narrow_a_belief_that_spans_several_turns():
+    """The shortest of two rungs has no shots, so the other leaves all its turns open."""
+    model = dfs_pulses.plan(pair(1, 1.05)).experiment.model
+    tally = Tally(model, 0)
+    theta, shots = model.probes.theta, 100.0 * model.probes.fringe
+    tally.by_probe += moments(np.sign(np.sin(theta + 0.2)), theta, shots)
+    (variance,) = fit(model, tally).phases.variance
+    assert variance == pytest.approx(model.reach[0] ** 2 / 3, rel=0.02)
 
 
 def test_a_clear_fringe_whose_turn_is_open_is_ambiguous():
@@ -156,6 +174,12 @@ def test_counts_far_from_both_means_still_point_to_the_nearer():
     figures = {"readout": "counts", "counts_0": 9000.0, "counts_1": 2000.0, "preset": "ideal"}
     readout = Readout.of(dfs_pulses.load_config(ion_pair(platform=figures)).platform)
     assert readout.weights(np.array([[0, 10**6]]))[0] == pytest.approx([-1, 1])
+
+
+def test_a_few_dark_shots_are_not_taken_for_bits():
+    platform = dfs_pulses.load_config(ion_pair(platform={"readout": "counts"})).platform
+    assert not look_like_bits(platform, np.array([[0, 1], [1, 0]]))
+    assert look_like_bits(platform, np.tile([[0, 1], [1, 0]], (10, 1)))
 
 
 # Tracking
