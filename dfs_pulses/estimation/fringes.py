@@ -55,7 +55,7 @@ class Fringes:
         return np.where(contrast + std < guide, usual, (contrast / least) ** 2)
 
     def _kept_by_others(self, expected: Floats) -> Floats:
-        """(F,) the share of their `expected` contrast that all other fringes show, by least squares.
+        """(F,) the share of their `expected` contrast that the other fringes show, as fitted.
 
         The expectation itself counts as one shot, so the share is 1 if there are no others.
         """
