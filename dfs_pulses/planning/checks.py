@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from dfs_pulses.arrays import Complexes, Floats
 from dfs_pulses.errors import InputError
+from dfs_pulses.planning.polytope import TOLERANCE
 
 
 def complex_array(value: ArrayLike, what: str) -> Complexes:
@@ -72,3 +73,19 @@ def weight_matrix(weights: ArrayLike | None, signals: int) -> Floats:
             "use non-negative diagonal weights, or a sum of outer products c cᵀ"
         )
     return (matrix + matrix.T) / 2
+
+
+def efficiencies(answer: ArrayLike, count: int, singular: str, plural: str) -> Floats:
+    """What a caller's `efficiency` returned: a factor from 0 to 1 for each vertex or group."""
+    factors = real_array(answer, "efficiency")
+    if factors.shape != (count,):
+        raise InputError(
+            f"efficiency returned shape {factors.shape} for {count} {plural}; "
+            f"return one number a {singular}"
+        )
+    if factors.min() < 0 or factors.max() > 1 + TOLERANCE:
+        raise InputError(
+            f"efficiency ranges from {factors.min():.6g} to {factors.max():.6g}; "
+            "scale it to lie between 0 and 1"
+        )
+    return factors

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dfs_pulses.arrays import Floats
-from dfs_pulses.errors import InputError
 from dfs_pulses.planning.bounds import ellipsoid_bound, highest_score
-from dfs_pulses.planning.checks import real_array
+from dfs_pulses.planning.checks import efficiencies
 from dfs_pulses.planning.polytope import (
     TOLERANCE,
     Simplex,
@@ -205,18 +204,7 @@ def _rate_generated(
 
 
 def _ask(efficiency: Efficiency, vertices: Floats) -> Floats:
-    factors = real_array(efficiency(vertices.copy()), "efficiency")
-    if factors.shape != (len(vertices),):
-        raise InputError(
-            f"efficiency returned shape {factors.shape} for {len(vertices)} vertices; "
-            "return one number a vertex"
-        )
-    if factors.min() < 0 or factors.max() > 1 + TOLERANCE:
-        raise InputError(
-            f"efficiency ranges from {factors.min():.6g} to {factors.max():.6g}; "
-            "scale it to lie between 0 and 1"
-        )
-    return factors
+    return efficiencies(efficiency(vertices.copy()), len(vertices), "vertex", "vertices")
 
 
 def _solve_rated(problem: Problem, vertices: Floats, factors: Floats) -> Candidates:

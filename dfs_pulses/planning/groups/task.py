@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dfs_pulses.arrays import Floats, Ints
-from dfs_pulses.errors import InputError
-from dfs_pulses.planning.checks import real_array
+from dfs_pulses.planning.checks import efficiencies
 from dfs_pulses.planning.polytope import TOLERANCE, orient
 from dfs_pulses.planning.problem import Problem
 
@@ -142,17 +141,7 @@ class Task:
         if self.efficiency is None:
             return vertex
         k, groups = vertex.spelled_out(self.sensors)
-        factors = real_array(self.efficiency(k, groups), "efficiency")
-        if factors.shape != vertex.factors.shape:
-            raise InputError(
-                f"efficiency returned shape {factors.shape} for {len(vertex.factors)} groups; "
-                "return one number a group"
-            )
-        if factors.min() < 0 or factors.max() > 1 + TOLERANCE:
-            raise InputError(
-                f"efficiency ranges from {factors.min():.6g} to {factors.max():.6g}; "
-                "scale it to lie between 0 and 1"
-            )
+        factors = efficiencies(self.efficiency(k, groups), len(vertex.factors), "group", "groups")
         return replace(vertex, factors=factors)
 
 
