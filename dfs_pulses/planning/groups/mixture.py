@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import nnls
 
 from dfs_pulses.arrays import Floats, Ints
 from dfs_pulses.planning.groups.task import LEAST_INFORMATION, ShotKind, Task, felt, widened
@@ -179,6 +178,8 @@ def best_rates(even: Mixture) -> tuple[Mixture, float, Floats]:
 
 def thinned(mixture: Mixture) -> Mixture:
     """Nearly as good a mixture of as few of these vertices as can be found."""
+    from scipy.optimize import nnls  # slow to import, and `optimize` has no need of it
+
     limit = mixture.plain_merit * (1 + VERTEX_PRICE)
     # Carathéodory: non-negative least squares reaches the same M with few vertices.
     blocks = _blocks(mixture)
