@@ -50,9 +50,10 @@ class Fringes:
         """
         contrast, std = self.contrast + TINY, self.contrast_std
         guide = expected * np.where(contrast + std < expected, self._kept_by_others(expected), 1)
-        least = np.clip(guide, contrast - _MOST_LUCK * std, contrast) + TINY
-        usual = 1 + np.minimum(1, _USUAL_LUCK * (std / contrast) ** 2)
-        return np.where(contrast + std < guide, usual, (contrast / least) ** 2)
+        has_no_guide = contrast + std < guide
+        without_luck = np.clip(guide, contrast - _MOST_LUCK * std, contrast) + TINY
+        usual_luck = 1 + np.minimum(1, _USUAL_LUCK * (std / contrast) ** 2)
+        return np.where(has_no_guide, usual_luck, (contrast / without_luck) ** 2)
 
     def _kept_by_others(self, expected: Floats) -> Floats:
         """(F,) the share of their `expected` contrast that the other fringes show, as fitted.

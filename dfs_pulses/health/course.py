@@ -1,5 +1,7 @@
 """The signals in each piece of a campaign that has drifted: for the advice, and for plots."""
 
+import math
+
 import numpy as np
 
 from dfs_pulses.arrays import Complexes, Floats
@@ -25,7 +27,8 @@ def course(record: Record, pieces: int) -> tuple[Floats, Floats]:
     phase = phase[:, tops] - phase[:, references]
     variance = variance[:, tops] + variance[:, references]
 
-    early = record.sums[:, : -(-record.stretches // _BEGINNING)].sum(axis=1)
+    # Following leaves the whole turns open. The ladder fixes them, before the field has moved far.
+    early = record.sums[:, : math.ceil(record.stretches / _BEGINNING)].sum(axis=1)
     at_first = count_turns(model, fit_fringes(early, np.arange(len(model.time)))).phase
     phase += 2 * np.pi * np.rint((at_first - phase[0]) / (2 * np.pi))
     return phase @ conclusion.response.T, np.sqrt(variance @ conclusion.response.T**2)

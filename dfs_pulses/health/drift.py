@@ -60,11 +60,12 @@ def _scatter_in_time(record: Record) -> tuple[Floats, Floats]:
     variances = seen.across_weight @ pull**2 * record.conclusion.crowding + 1e-300
 
     chances = [_chance_of_slight_ramp(misses, variances), _chance_of_steep_ramp(record)]
-    for count in _PIECES:
-        starts = record.pieces(count)
-        squares = np.add.reduceat(misses, starts) ** 2 / np.add.reduceat(variances, starts)
-        chances.append(chdtrc(len(starts), squares.sum(axis=0)))
-    return np.min(chances, axis=0), squares.mean(axis=0)
+    splits = [  # each is (pieces, s): the χ² of every piece's summed miss
+        np.add.reduceat(misses, starts) ** 2 / np.add.reduceat(variances, starts)
+        for starts in map(record.pieces, _PIECES)
+    ]
+    chances += [chdtrc(len(chi2), chi2.sum(axis=0)) for chi2 in splits]
+    return np.min(chances, axis=0), splits[-1].mean(axis=0)
 
 
 def _chance_of_slight_ramp(misses: Floats, variances: Floats) -> Floats:
